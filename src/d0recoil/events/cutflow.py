@@ -1,0 +1,71 @@
+"""How many events are left after each step."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from html import escape
+from typing import Any, NamedTuple
+
+import awkward as ak
+
+from d0recoil.errors import InputError
+
+
+class Count(NamedTuple):
+    events: int
+    weight: float
+
+
+@dataclass(frozen=True)
+class CutFlow:
+    """The events and their summed weight after each step, in order. Cut flows merge by ``+``."""
+
+    steps: Mapping[str, Count] = field(default_factory=dict)
+
+    def __add__(self, other: CutFlow) -> CutFlow:
+        if not (self.steps and other.steps):
+            return self if self.steps else other
+        if list(self.steps) != list(other.steps):
+            raise InputError(
+                f"Cut flows of different selections cannot merge: {list(self.steps)} "
+                f"and {list(other.steps)}."
+            )
+        return CutFlow(
+            {
+                name: Count(events + other.steps[name].events, weight + other.steps[name].weight)
+                for name, (events, weight) in self.steps.items()
+            }
+        )
+
+    def then(self, later: CutFlow) -> CutFlow:
+        """This cut flow, followed by the steps of one that ran on its survivors."""
+        following = list(later.steps.items())[1 if self.steps else 0 :]
+        return CutFlow({**self.steps, **dict(following)})
+
+    @property
+    def passed(self) -> int:
+        """The number of events after the last step."""
+        return next(reversed(list(self.steps.values()))).events if self.steps else 0
+
+    def to_list(self) -> list[dict[str, Any]]:
+        """The steps as plain values for JSON."""
+        return [{"step": name, **count._asdict()} for name, count in self.steps.items()]
+
+    def __str__(self) -> str:
+        width = max(map(len, self.steps), default=0)
+        return "\n".join(f"{name:{width}}  {n.events:>11,}" for name, n in self.steps.items())
+
+    def _repr_html_(self) -> str:
+        rows = "".join(
+            f"<tr><td>{escape(name)}</td><td>{events:,}</td><td>{weight:,.6g}</td></tr>"
+            for name, (events, weight) in self.steps.items()
+        )
+        return f"<table><tr><th>Step</th><th>Events</th><th>Weight</th></tr>{rows}</table>"
+
+
+class Selected(NamedTuple):
+    """The events that passed, and the cut flow that led to them."""
+
+    events: ak.Array
+    cutflow: CutFlow
