@@ -34,7 +34,7 @@ def column(values: Any) -> Floats:
     if isinstance(values, ak.Array):
         values = ak.to_numpy(values)
     if isinstance(values, np.ma.MaskedArray):
-        values = values.astype(np.float64).filled(np.nan)
+        values = np.ma.filled(values.astype(np.float64), np.nan)
     return np.ascontiguousarray(values, dtype=np.float64)
 
 
