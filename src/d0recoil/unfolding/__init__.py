@@ -1,0 +1,1 @@
+"""Iterative Bayesian unfolding on histogram axes, in any number of dimensions."""
