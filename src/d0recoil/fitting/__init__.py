@@ -1,7 +1,25 @@
 """Templates, likelihood fits and their results."""
 
+from d0recoil.fitting.backgrounds import Background
 from d0recoil.fitting.binning import Binning, histogram_w
+from d0recoil.fitting.fits import Fits, fit_all, fit_mass, fit_width
 from d0recoil.fitting.line_shape import LineShape, check_line_shape
+from d0recoil.fitting.propagation import fit_covariances, scores
+from d0recoil.fitting.results import FitResult
 from d0recoil.fitting.templates import Templates
 
-__all__ = ["Binning", "LineShape", "Templates", "check_line_shape", "histogram_w"]
+__all__ = [
+    "Background",
+    "Binning",
+    "FitResult",
+    "Fits",
+    "LineShape",
+    "Templates",
+    "check_line_shape",
+    "fit_all",
+    "fit_covariances",
+    "fit_mass",
+    "fit_width",
+    "histogram_w",
+    "scores",
+]

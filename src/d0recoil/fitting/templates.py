@@ -171,7 +171,8 @@ class Templates:
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Templates:
         """Read what `save` wrote."""
-        metadata, histograms = storage.read_archive(path, kind="templates", version=FORMAT_VERSION)
+        archive = storage.read_archive(path, kind="templates", version=FORMAT_VERSION)
+        metadata, histograms = archive.metadata, archive.histograms
         try:
             return cls(
                 {name: histograms[name] for name in metadata["observables"]},

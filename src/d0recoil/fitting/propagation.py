@@ -1,0 +1,156 @@
+"""First-order propagation of errors through fits that hold each other's results."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from d0recoil._typing import Floats
+from d0recoil.errors import InputError
+from d0recoil.fitting.results import FitResult, Response
+from d0recoil.fitting.templates import Templates
+
+# The fit that each parameter is taken from, where another fit holds it.
+SOURCES = {"mass": "mass_mt", "width": "width_mt"}
+
+
+class _Chain:
+    """``matrix[i, j]`` is the change of fit i when fit j alone is pushed by one unit."""
+
+    def __init__(self, results: Mapping[str, FitResult]) -> None:
+        if any(each.blinded for each in results.values()):
+            raise InputError("Propagate the uncertainties first, and blind the results afterwards.")
+        self.results = {name: each for name, each in results.items() if each._response}
+        self.responses = [each._response for each in self.results.values() if each._response]
+        names = [each.name for each in self.results.values()]
+        slopes = np.zeros((len(names), len(names)))
+        for row, result in enumerate(self.results.values()):
+            if result.held_from == "fit":
+                source = SOURCES[result.held_parameter]
+                if source not in names:
+                    raise InputError(f"{result.name} depends on {source}: give both results.")
+                slopes[row, names.index(source)] = self.responses[row].slope
+        self.matrix = np.linalg.inv(np.eye(len(names)) - slopes)
+
+    def template_noise(self, templates: Templates) -> Floats | None:
+        """For each fit alone, a row with each group's contribution to its template error."""
+        rows = []
+        for result, response in zip(self.results.values(), self.responses, strict=True):
+            point = {result.parameter: result.value, result.held_parameter: result.held}
+            rows.append(group_noise(templates, result.observable, response, **point))
+        return None if any(row is None for row in rows) else np.array(rows)
+
+    def data_covariance(self, templates: Templates, noise: Floats | None) -> Floats:
+        # Histograms of single observables cannot tell how the observables are correlated, but the
+        # templates' groups can. Only the small cross terms of the chain rest on that estimate.
+        correlation = np.eye(len(self.responses))
+        if noise is not None:
+            correlation = _correlation(noise @ noise.T)
+        observables = np.array([each.observable for each in self.results.values()])
+        for name in set(observables):
+            same = np.flatnonzero(observables == name)
+            rows = np.array([self.responses[index].score for index in same])
+            population = np.abs(templates.matrix(name).sum(axis=1))
+            correlation[np.ix_(same, same)] = _correlation((rows * population) @ rows.T)
+        scaled = self.matrix * [each.stat for each in self.responses]
+        covariance: Floats = scaled @ correlation @ scaled.T
+        return covariance
+
+
+def _correlation(covariance: Floats) -> Floats:
+    sigmas = np.sqrt(np.diag(covariance))
+    sigmas = np.where(sigmas > 0, sigmas, 1.0)
+    correlation: Floats = covariance / np.outer(sigmas, sigmas)
+    np.fill_diagonal(correlation, 1.0)
+    return correlation
+
+
+def group_noise(
+    templates: Templates, observable: str, response: Response, *, mass: float, width: float
+) -> Floats | None:
+    """Each group's contribution to the error of a fit; they add in quadrature."""
+    scatter = templates.scatter(observable)
+    if scatter is None:
+        return None
+    matrix, weights = templates.matrix(observable), templates.reweighting(mass, width)
+    template, generated = matrix @ weights, matrix.sum(axis=1)
+
+    def variance_of_mean(contents: Floats, squares: Floats) -> float:
+        centred = response.score - response.score @ contents / contents.sum()
+        return float(centred**2 @ squares / contents.sum() ** 2)
+
+    # The groups were filled without reweighting, which costs effective events.
+    before = variance_of_mean(generated, np.abs(matrix).sum(axis=1))
+    after = variance_of_mean(template, np.abs(matrix) @ weights**2)
+    loss = np.sqrt(after / before) if before > 0 else 1.0
+    noise: Floats = response.signal_fraction * loss * (response.score @ scatter) / generated.sum()
+    return noise
+
+
+def propagate(results: Mapping[str, FitResult], templates: Templates) -> dict[str, FitResult]:
+    """Fill in ``stat`` and the uncertainties from the templates and the backgrounds."""
+    chain, finished = _Chain(results), dict(results)
+    if not chain.results:
+        return finished
+    noise = chain.template_noise(templates)
+    stat = np.sqrt(np.diag(chain.data_covariance(templates, noise)))
+    shifts = chain.matrix @ np.array([each.background_shifts for each in chain.responses])
+    shape_noise = chain.matrix * [each.background_noise for each in chain.responses]
+    for row, (name, result) in enumerate(chain.results.items()):
+        template = None if noise is None else float(np.linalg.norm(chain.matrix[row] @ noise))
+        uncertainties = {"template_statistics": template}
+        if result.nuisances:
+            uncertainties["backgrounds"] = float(np.linalg.norm([*shifts[row], *shape_noise[row]]))
+        finished[name] = replace(
+            result,
+            stat=float(stat[row]),
+            uncertainties=uncertainties,
+            background_shifts=dict(zip(result.nuisances, shifts[row].tolist(), strict=True)),
+        )
+    return finished
+
+
+def scores(results: Mapping[str, FitResult], templates: Templates) -> dict[str, dict[str, Floats]]:
+    """How each valid fit responds to one more event in each bin of each observable.
+
+    An event's score is the sum over observables of the entries for its bins. Adding one event of
+    unit weight to N selected events moves the fitted value by score / N, to first order, with the
+    other parameter and the backgrounds refitted. The mean over the prediction, backgrounds
+    included, is zero, and the statistical covariance of two fits is that of their scores over N.
+
+    Returns
+    -------
+    dict
+        ``scores[fit][observable]`` in GeV, an array over that axis and its overflow bin.
+    """
+    chain = _Chain(results)
+    tables = {}
+    for name, factors in zip(chain.results, chain.matrix, strict=True):
+        table = {each: np.zeros(len(templates.matrix(each))) for each in templates.hists}
+        for factor, source, response in zip(
+            factors, chain.results.values(), chain.responses, strict=True
+        ):
+            table[source.observable] += factor * response.score
+        tables[name] = table
+    return tables
+
+
+def fit_covariances(results: Mapping[str, FitResult], templates: Templates) -> dict[str, Floats]:
+    """The covariances from ``"template_statistics"`` and ``"backgrounds"``, where evaluated.
+
+    Rows and columns follow the order of ``results``, and are zero for fits that are not valid.
+    """
+    chain = _Chain(results)
+    if not chain.results:
+        return {}
+    embedding = np.eye(len(results))[:, [name in chain.results for name in results]] @ chain.matrix
+    covariances = {}
+    if (noise := chain.template_noise(templates)) is not None:
+        covariances["template_statistics"] = embedding @ noise @ noise.T @ embedding.T
+    shifts = np.array([each.background_shifts for each in chain.responses])
+    if shifts.size:
+        direct = shifts @ shifts.T + np.diag([each.background_noise**2 for each in chain.responses])
+        covariances["backgrounds"] = embedding @ direct @ embedding.T
+    return covariances
