@@ -2,7 +2,10 @@
 
 from d0recoil.fitting.backgrounds import Background
 from d0recoil.fitting.binning import Binning, histogram_w
+from d0recoil.fitting.blinding import Blinding
+from d0recoil.fitting.combination import Combination, combine
 from d0recoil.fitting.fits import Fits, fit_all, fit_mass, fit_width
+from d0recoil.fitting.joint import JointResult, fit_joint
 from d0recoil.fitting.line_shape import LineShape, check_line_shape
 from d0recoil.fitting.propagation import fit_covariances, scores
 from d0recoil.fitting.results import FitResult
@@ -11,13 +14,18 @@ from d0recoil.fitting.templates import Templates
 __all__ = [
     "Background",
     "Binning",
+    "Blinding",
+    "Combination",
     "FitResult",
     "Fits",
+    "JointResult",
     "LineShape",
     "Templates",
     "check_line_shape",
+    "combine",
     "fit_all",
     "fit_covariances",
+    "fit_joint",
     "fit_mass",
     "fit_width",
     "histogram_w",

@@ -65,7 +65,7 @@ class Likelihood:
         if normalisation is not None:
             if not normalisation[0] < fit_range[0]:
                 raise InputError(
-                    f"The normalisation region must start below the fit range, {fit_range[0]:g} GeV."
+                    f"The normalisation region must start below the tail, at {fit_range[0]:g} GeV."
                 )
             self.normalisation = (float(normalisation[0]), min(normalisation[1], self.fit_range[0]))
             start, stop = find_cuts(self.normalisation, edges, "normalisation region")

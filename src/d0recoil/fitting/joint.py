@@ -1,0 +1,164 @@
+"""The fit of mass and width together."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from d0recoil._typing import Floats
+from d0recoil.errors import warn
+from d0recoil.fitting.backgrounds import Background
+from d0recoil.fitting.likelihood import PARAMETERS, Likelihood
+from d0recoil.fitting.minimum import MASS, WIDTH, Minimum
+from d0recoil.fitting.propagation import group_noise
+from d0recoil.fitting.results import chi2_probability, goodness, measured, plain
+from d0recoil.fitting.templates import Templates, html_table
+
+LEVELS = (0.68, 0.95)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class JointResult:
+    """A fit of mass and width together, in GeV. What could not be computed is NaN or None.
+
+    Attributes
+    ----------
+    mass, width
+        The fitted values.
+    covariance
+        Of (mass, width), from Hesse, with the backgrounds profiled.
+    template_covariance
+        The further covariance from the finite size of the templates.
+    contours
+        For 0.68 and 0.95: rows of (mass, width) that close around the region of that confidence.
+    chi2, ndf, valid, reason, fit_range, nuisances, blinded
+        As in `FitResult`.
+    """
+
+    fit_range: tuple[float, float]
+    mass: float = math.nan
+    width: float = math.nan
+    covariance: Floats = field(default_factory=lambda: np.full((2, 2), np.nan))
+    template_covariance: Floats | None = None
+    contours: Mapping[float, Floats] = field(default_factory=dict)
+    chi2: float = math.nan
+    ndf: int = 0
+    valid: bool = False
+    reason: str | None = None
+    nuisances: Mapping[str, float] = field(default_factory=dict)
+    blinded: bool = False
+
+    @property
+    def mass_error(self) -> float:
+        """The error of the mass, with the width free."""
+        return math.sqrt(self.covariance[MASS, MASS])
+
+    @property
+    def width_error(self) -> float:
+        """The error of the width, with the mass free."""
+        return math.sqrt(self.covariance[WIDTH, WIDTH])
+
+    @property
+    def correlation(self) -> float:
+        """The correlation coefficient of mass and width."""
+        return float(self.covariance[MASS, WIDTH]) / (self.mass_error * self.width_error)
+
+    @property
+    def p_value(self) -> float:
+        """The probability of a larger χ²."""
+        return chi2_probability(self.chi2, self.ndf)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values for JSON, with None in place of NaN."""
+        names = (
+            "mass mass_error width width_error correlation valid reason chi2 ndf p_value "
+            "covariance template_covariance fit_range nuisances blinded contours"
+        )
+        return {name: plain(getattr(self, name)) for name in names.split()}
+
+    def plot(self, **options: Any) -> Any:
+        """Draw the contours, with `d0recoil.plotting.plot_contours`."""
+        from d0recoil.plotting.fits import plot_contours
+
+        return plot_contours(self, **options)
+
+    def _summary(self) -> dict[str, str]:
+        if not self.valid:
+            return {"not valid": self.reason or ""}
+        return {
+            "mass": measured(self.mass, self.mass_error, self.blinded),
+            "width": measured(self.width, self.width_error, self.blinded),
+            "correlation": f"{self.correlation:.2f}",
+            "χ²/ndf": goodness(self.chi2, self.ndf),
+        }
+
+    def __repr__(self) -> str:
+        return f"<JointResult {'; '.join(f'{k}: {v}' for k, v in self._summary().items())}>"
+
+    def _repr_html_(self) -> str:
+        return html_table("Joint fit", self._summary())
+
+
+def fit_joint(
+    data: Any,
+    templates: Templates,
+    fit_range: tuple[float, float] = (60.0, 200.0),
+    *,
+    backgrounds: Sequence[Background] = (),
+) -> JointResult:
+    """Fit mass and width together to the shape of MT.
+
+    The falling edge of the peak enters bin by bin, so this width leans more on the modelled
+    resolution than that of `fit_width`.
+
+    Parameters
+    ----------
+    data
+        A UHI histogram of the candidates' MT with the templates' edges.
+    fit_range
+        In GeV, on bin edges. Sparse bins are merged.
+    """
+    likelihood = Likelihood(data, templates, "mt", fit_range, merge=True, backgrounds=backgrounds)
+    if len(likelihood.counts) < 3:
+        reason = "The events fill fewer than three bins, too few for two parameters."
+        return JointResult(likelihood.fit_range, reason=reason)
+    minimum = Minimum(likelihood, [MASS, WIDTH], *likelihood.reference[:2])
+    mass, width = minimum.point[:2].tolist()
+    result = JointResult(likelihood.fit_range, mass, width, reason=minimum.reason)
+    if minimum.reason:
+        return result
+    covariance = np.array(minimum.minuit.covariance)
+    noise = [
+        group_noise(templates, "mt", minimum.response(index), mass=mass, width=width)
+        for index in (MASS, WIDTH)
+    ]
+    contours = {}
+    for level in LEVELS:
+        if (contour := _contour(minimum, covariance, level)) is None:
+            warn(f"The joint fit's {level:.0%} contour is left out: it is not closed.")
+        else:
+            contours[level] = contour
+    return replace(
+        result,
+        covariance=covariance[:2, :2],
+        template_covariance=None if noise[0] is None else np.array(noise) @ np.array(noise).T,
+        contours=contours,
+        chi2=likelihood.chi2(minimum.point),
+        ndf=len(likelihood.counts) - 3,
+        valid=True,
+        nuisances=minimum.nuisances(),
+    )
+
+
+def _contour(minimum: Minimum, covariance: Floats, level: float) -> Floats | None:
+    """The contour from Minuit, or None where it runs into a limit."""
+    points = np.asarray(minimum.minuit.mncontour(*PARAMETERS, cl=level, size=48))
+    low, high = np.transpose(minimum.limits)
+    margin = 0.02 * np.sqrt(np.diag(covariance)[:2])
+    if len(points) < 48 or np.any(points < low + margin) or np.any(points > high - margin):
+        return None
+    return points

@@ -1,0 +1,6 @@
+"""Figures from results. Each function takes axes, returns its artists and saves nothing."""
+
+from d0recoil.plotting.fits import plot_contours, plot_fit, plot_scan, plot_templates
+from d0recoil.plotting.style import figure_style
+
+__all__ = ["figure_style", "plot_contours", "plot_fit", "plot_scan", "plot_templates"]
