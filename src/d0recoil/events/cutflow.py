@@ -5,10 +5,13 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from html import escape
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import awkward as ak
+import numpy as np
 
+from d0recoil._typing import Booleans, Floats
 from d0recoil.errors import InputError
 
 
@@ -48,6 +51,13 @@ class CutFlow:
         """The number of events after the last step."""
         return next(reversed(list(self.steps.values()))).events if self.steps else 0
 
+    def lost(self, step: str) -> int:
+        """The number of events that a step removed; 0 if there is no such step."""
+        for (_, before), (name, after) in pairwise(self.steps.items()):
+            if name == step:
+                return before.events - after.events
+        return 0
+
     def to_list(self) -> list[dict[str, Any]]:
         """The steps as plain values for JSON."""
         return [{"step": name, **count._asdict()} for name, count in self.steps.items()]
@@ -69,3 +79,18 @@ class Selected(NamedTuple):
 
     events: ak.Array
     cutflow: CutFlow
+
+
+def count_cuts(
+    rows: int, weight: Floats | None, cuts: Mapping[str, Booleans]
+) -> tuple[Booleans, CutFlow]:
+    """The rows that pass every cut, and the cut flow. Without ``weight`` each row counts once."""
+    passed = np.ones(rows, dtype=bool)
+    count = Count(rows, float(rows if weight is None else weight.sum()))
+    steps = {"all": count}
+    for name, mask in cuts.items():
+        passed &= mask
+        if (left := int(np.count_nonzero(passed))) != count.events:
+            count = Count(left, float(left if weight is None else (weight * passed).sum()))
+        steps[name] = count
+    return passed, CutFlow(steps)

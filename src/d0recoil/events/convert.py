@@ -1,0 +1,211 @@
+"""Flat columns to records."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import awkward as ak
+import numpy as np
+
+from d0recoil._typing import Booleans, Floats
+from d0recoil.errors import InputError
+from d0recoil.events._polar import cartesian, energy, longitudinal
+from d0recoil.events.checks import Units, usable
+from d0recoil.events.columns import Column, Lists, Numbers, common_length, flat_values
+from d0recoil.events.cutflow import CutFlow, count_cuts
+from d0recoil.events.layout import Layout
+from d0recoil.events.records import OPTIONAL, record
+from d0recoil.kinematics import magnitude, momenta
+
+USABLE = "usable values"
+Vector = dict[str, Floats]
+
+
+class Converted(NamedTuple):
+    events: ak.Array
+    cutflow: CutFlow
+    passed: Booleans
+    faults: dict[str, int]
+    """For each column with unusable values, the number of rows that have one."""
+
+
+def one_per_event(name: str, values: Column) -> Numbers:
+    if isinstance(values, Lists):
+        if len(values):
+            raise InputError(
+                f"The column {name} holds a list for each event, where one number is needed. "
+                'For a jagged collection of leptons, give its name: leptons = "Muon".'
+            )
+        return values.values
+    return values
+
+
+def row_weights(columns: Mapping[str, Column]) -> Floats | None:
+    """The weights for a cut flow, in which an unusable one counts as 0."""
+    if "weight" not in columns:
+        return None
+    weight = one_per_event("weight", columns["weight"])
+    return np.where(usable("weight", weight), weight, 0).astype(np.float64, copy=False)
+
+
+def _scaled(values: Numbers, scale: float) -> Floats:
+    return np.multiply(values, scale, dtype=np.float64)
+
+
+def transverse(columns: Mapping[str, Numbers], prefix: str, units: Units) -> Vector:
+    if f"{prefix}_px" in columns:
+        return {part: _scaled(columns[f"{prefix}_{part}"], units.to_gev) for part in ("px", "py")}
+    pt, phi = columns[f"{prefix}_pt"], columns[f"{prefix}_phi"]
+    px, py = cartesian(pt, phi, units.to_gev, units.to_radians)
+    return {"px": px, "py": py}
+
+
+def four_vector(columns: Mapping[str, Numbers], prefix: str, units: Units) -> Vector:
+    vector = transverse(columns, prefix, units)
+    if f"{prefix}_pz" in columns:
+        vector["pz"] = _scaled(columns[f"{prefix}_pz"], units.to_gev)
+    else:
+        vector["pz"] = longitudinal(columns[f"{prefix}_pt"], columns[f"{prefix}_eta"], units.to_gev)
+    if f"{prefix}_E" in columns:
+        return vector | {"E": _scaled(columns[f"{prefix}_E"], units.to_gev)}
+    mass = _scaled(columns[f"{prefix}_mass"], units.to_gev) if f"{prefix}_mass" in columns else None
+    return vector | {"E": energy(vector["px"], vector["py"], vector["pz"], mass)}
+
+
+def _photon_lists(columns: Mapping[str, Column], rows: int) -> tuple[dict[str, Lists], Booleans]:
+    """The photons without padding, and the rows in which each is usable."""
+    given = {name: values for name, values in columns.items() if name.startswith("photon_")}
+    if not given:
+        nothing = Lists(np.zeros(rows, dtype=np.int64), np.empty(0))
+        return {f"photon_p{axis}": nothing for axis in "xyz"}, np.ones(rows, dtype=bool)
+    one_each = np.ones(rows, dtype=np.int64)
+    lists = {
+        name: values if isinstance(values, Lists) else Lists(one_each, values)
+        for name, values in given.items()
+    }
+    first = next(iter(lists.values()))
+    if any(not np.array_equal(each.counts, first.counts) for each in lists.values()):
+        raise InputError(f"The lists in {', '.join(lists)} differ in length.")
+    good = {name: usable(name, each.values) for name, each in lists.items()}
+    sizes = [name for name in lists if name in ("photon_pt", "photon_px", "photon_py")]
+    present = np.any([good[name] & (lists[name].values != 0) for name in sizes], axis=0)
+    whole = np.all(list(good.values()), axis=0)
+    broken = present & ~whole
+    if isinstance(given[sizes[0]], Lists):  # in a flat column, a blank just means no photon
+        broken |= ~np.isfinite(lists[sizes[0]].values)
+    counts = first.count(present)
+    photons = {name: Lists(counts, each.values[present]) for name, each in lists.items()}
+    return photons, first.count(broken) == 0
+
+
+def _true_boson(columns: Mapping[str, Numbers], rebuilt: Vector, units: Units) -> Vector:
+    """The boson from its own columns; the decay products supply whatever those leave open."""
+    given = {name[6:]: values for name, values in columns.items() if name.startswith("boson_")}
+    if not given:
+        return rebuilt
+    has_pt = "px" in given or "pt" in given
+    across = transverse(columns, "boson", units) if has_pt else rebuilt
+    px, py = across["px"], across["py"]
+    pt = magnitude(px, py)
+    rebuilt_mt2 = np.maximum(rebuilt["E"] ** 2 - rebuilt["pz"] ** 2, 1e-300)
+    if "mass" in given:
+        mass2 = _scaled(given["mass"], units.to_gev) ** 2
+    else:
+        mass2 = np.maximum(rebuilt_mt2 - rebuilt["px"] ** 2 - rebuilt["py"] ** 2, 0.0)
+    mt = np.sqrt(mass2 + pt**2)
+    total = _scaled(given["E"], units.to_gev) if "E" in given else None
+    if "pz" in given:
+        pz = _scaled(given["pz"], units.to_gev)
+    elif "rapidity" in given:
+        rapidity = _scaled(given["rapidity"], 1.0)
+        pz = mt * np.sinh(rapidity) if total is None else total * np.tanh(rapidity)
+    else:
+        pz = rebuilt["pz"] * (mt / np.sqrt(rebuilt_mt2) if total is None else 1.0)
+        if "eta" in given:  # which says nothing of a boson along the beam
+            known = (pt > 0) & usable("eta", given["eta"])
+            pz = np.where(known, pt * np.sinh(_scaled(np.where(known, given["eta"], 0), 1.0)), pz)
+    return {"px": px, "py": py, "pz": pz, "E": np.sqrt(mt**2 + pz**2) if total is None else total}
+
+
+def _generator_fields(
+    columns: Mapping[str, Numbers], lists: Mapping[str, Lists], leptons: list[Vector], units: Units
+) -> dict[str, ak.Array]:
+    shape = next(iter(lists.values()))
+    photons = four_vector(
+        {name: flat_values(each) for name, each in lists.items()}, "photon", units
+    )
+    rebuilt = {
+        part: leptons[0][part] + leptons[1][part] + np.bincount(shape.owners, values, len(shape))
+        for part, values in photons.items()
+    }
+    return {
+        "boson": momenta(**_true_boson(columns, rebuilt, units)),
+        "photons": shape.nest(momenta(**photons)),
+    }
+
+
+def _measured_fields(
+    columns: Mapping[str, Numbers], leptons: list[Vector], units: Units
+) -> dict[str, ak.Array]:
+    prefixes = {name.partition("_")[0] for name in columns}
+    source = next(prefix for prefix in ("met", "u", "recoil") if prefix in prefixes)
+    met = transverse(columns, source, units)
+    if source != "met":
+        met = {part: -(u + sum(each[part] for each in leptons)) for part, u in met.items()}
+    fields = {"met": momenta(**met)}
+    if "boson" in prefixes:
+        fields["boson"] = momenta(**transverse(columns, "boson", units))
+    return fields
+
+
+def convert(
+    layout: Layout, columns: Mapping[str, Column], units: Units, cuts: Mapping[str, Booleans]
+) -> Converted:
+    """The records of the rows that pass the ``cuts`` and whose values are all usable."""
+    rows = common_length(columns)
+    flat = {
+        name: one_per_event(name, values)
+        for name, values in columns.items()
+        if not name.startswith("photon_")
+    }
+    good = {name: usable(name, values) for name, values in flat.items() if name != "boson_eta"}
+    photons: dict[str, Lists] = {}
+    if layout.generator:
+        photons, good["photon_*"] = _photon_lists(columns, rows)
+    bad = {name: ~mask for name, mask in good.items() if not mask.all()}
+    whole = ~np.any(list(bad.values()), axis=0) if bad else np.ones(rows, dtype=bool)
+    passed, cutflow = count_cuts(rows, row_weights(columns), {**cuts, USABLE: whole})
+    faults = {
+        name: int(np.count_nonzero(np.all([mask, *cuts.values()], axis=0)))
+        for name, mask in bad.items()
+    }
+    if cutflow.passed < rows:
+        kept = np.flatnonzero(passed)
+        flat = {name: values[kept] for name, values in flat.items()}
+        photons = {name: each[passed] for name, each in photons.items()}
+
+    leptons = [four_vector(flat, prefix, units) for prefix in layout.leptons]
+    names = ("l1", "l2") if len(leptons) == 2 else ("lepton",)
+    events = record(
+        **{name: momenta(**vector) for name, vector in zip(names, leptons, strict=True)},
+        **(
+            _generator_fields(flat, photons, leptons, units)
+            if layout.generator
+            else _measured_fields(flat, leptons, units)
+        ),
+        **{
+            name: _scaled(flat[name], units.to_gev if name == "sum_et" else 1.0)
+            for name in OPTIONAL
+            if name in flat
+        },
+    )
+    return Converted(events, cutflow, passed, {name: n for name, n in faults.items() if n})
+
+
+def dropped_message(dropped: int, rows: int, faults: Mapping[str, int]) -> str:
+    where = ", ".join(f"{name} ({count:,})" for name, count in faults.items())
+    return (
+        f"{dropped:,} of {rows:,} rows were dropped for values that are missing, not finite, "
+        f"impossible or a placeholder such as -999, in: {where}."
+    )

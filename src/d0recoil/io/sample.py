@@ -1,0 +1,149 @@
+"""The settings that say where a sample's events are, and how to read them."""
+
+from __future__ import annotations
+
+import glob
+import os
+import re
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from d0recoil._settings import Settings, suggest
+from d0recoil.errors import InputError
+from d0recoil.events.layout import KNOWN
+from d0recoil.io.cuts import parse_cut
+from d0recoil.io.files import explained, is_url
+
+Name = Annotated[str, Field(min_length=1)]
+_SPELLINGS = {"gev": "GeV", "mev": "MeV"}
+
+
+class Sample(Settings):
+    """Files of events, and how to read them.
+
+    Parameters
+    ----------
+    files
+        Paths, globs or URLs of ROOT, Parquet or CSV files; for a generator also LHE and HepMC.
+    tree
+        The TTree or RNTuple, where a file holds several.
+    unit, angles
+        "GeV" or "MeV"; "radians" or "degrees".
+    columns
+        Our name → the file's name, where they differ.
+    leptons
+        The name of a jagged collection, such as "Muon", to use instead of flat lepton columns.
+    lepton_cut, cut
+        Conditions on each lepton of the collection, and on each event, in the file's own names
+        and unit.
+    """
+
+    files: Annotated[tuple[Name, ...], Field(min_length=1)]
+    tree: Name | None = None
+    unit: Literal["GeV", "MeV"] = "GeV"
+    angles: Literal["radians", "degrees"] = "radians"
+    columns: dict[str, Name] = Field(default_factory=dict)
+    leptons: Name | None = None
+    lepton_cut: str | None = None
+    cut: str | None = None
+
+    @field_validator("files", mode="before")
+    @classmethod
+    def _listed(cls, files: Any) -> Any:
+        if isinstance(files, str | os.PathLike):
+            files = [files]
+        if isinstance(files, list | tuple):
+            return [os.fspath(each) if isinstance(each, os.PathLike) else each for each in files]
+        return files
+
+    @field_validator("unit", mode="before")
+    @classmethod
+    def _any_case(cls, unit: Any) -> Any:
+        return _SPELLINGS.get(unit.strip().lower(), unit) if isinstance(unit, str) else unit
+
+    @field_validator("columns")
+    @classmethod
+    def _known(cls, columns: dict[str, str]) -> dict[str, str]:
+        for ours, theirs in columns.items():
+            if ours not in KNOWN:
+                hint = "Our name goes on the left." if theirs in KNOWN else suggest(ours, KNOWN)
+                raise ValueError(f"{ours!r} is not one of our column names. {hint}")
+        return columns
+
+    @field_validator("cut", "lepton_cut")
+    @classmethod
+    def _parses(cls, text: str | None) -> str | None:
+        if text is None or not text.strip():
+            return None
+        parse_cut(text)
+        return text
+
+    @model_validator(mode="after")
+    def _has_collection(self) -> Self:
+        if self.lepton_cut and not self.leptons:
+            raise ValueError(
+                "lepton_cut needs leptons, a jagged collection. For flat columns use cut"
+            )
+        return self
+
+    def relative_to(self, folder: str | os.PathLike[str]) -> Self:
+        """A copy whose relative paths start from ``folder``."""
+        base = Path(folder).absolute()
+        return self.replace(files=[_anchored(name, base) for name in self.files])
+
+    def paths(self) -> list[str]:
+        """Every file once, with the globs expanded in sorted order."""
+        found: dict[str, str] = {}
+        for name in self.files:
+            for path in _expand(name):
+                identity = path if is_url(path) else os.path.realpath(path)
+                if identity in found:
+                    raise InputError(
+                        f"{path}: the file is listed twice, so its events would count twice. "
+                        "Remove one entry from files."
+                    )
+                found[identity] = path
+        return list(found.values())
+
+
+def _is_glob(name: str) -> bool:
+    return re.search(r"[*?\[]", name) is not None
+
+
+def _exists(path: str | Path) -> bool:
+    return os.path.exists(path)  # noqa: PTH110 (Path.exists raises for a name that is too long)
+
+
+def _anchored(name: str, base: Path) -> str:
+    if is_url(name):
+        return name
+    if "\\" in name and not _exists(base / name):
+        name = name.replace("\\", "/")  # as typed on Windows
+    path = Path(os.path.expanduser(name))  # noqa: PTH111 (leaves an unknown ~name alone)
+    if _is_glob(name) and not _exists(base / path):
+        base = Path(glob.escape(str(base)))
+    return str(base / path)
+
+
+def _expand(name: str) -> list[str]:
+    if is_url(name):
+        if "*" not in name.partition("?")[0]:
+            return [name]
+        import fsspec
+
+        with explained(name):
+            system, pattern = fsspec.core.url_to_fs(name)
+            matches = [system.unstrip_protocol(path) for path in system.glob(pattern)]
+    elif _exists(name):
+        if Path(name).is_dir():
+            raise InputError(f"{name}: this is a folder. Name its files, as in {name}/*.root.")
+        return [name]
+    elif _is_glob(name):
+        matches = [path for path in glob.glob(name, recursive=True) if Path(path).is_file()]  # noqa: PTH207
+    else:
+        raise InputError(f"{name}: there is no such file. Check the path in files.")
+    if not matches:
+        raise InputError(f"{name}: no file matches. Check the pattern in files.")
+    return sorted(matches)

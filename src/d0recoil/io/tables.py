@@ -1,0 +1,208 @@
+"""ROOT, Parquet and CSV files behind one interface: column names, and chunks of some of them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any, Protocol
+
+import awkward as ak
+import numpy as np
+
+from d0recoil.errors import InputError
+from d0recoil.events.columns import listing
+from d0recoil.io.files import Format, is_url, open_binary
+
+_FEWEST_ROWS = 10_000  # to fetch from ROOT at once, however small the chunks that are asked for
+_BOOKKEEPING = {"Runs", "LuminosityBlocks", "MetaData", "ParameterSets"}
+
+
+class Table(Protocol):
+    """A field of a nested record is a column of its own, named as in NanoAOD: ``Muon_pt``."""
+
+    names: list[str]
+
+    def chunks(self, names: Sequence[str], size: int) -> Iterator[dict[str, Any]]:
+        """These columns, at most ``size`` rows at a time."""
+
+    def whole_rows(self, size: int) -> Iterator[dict[str, Any]]:
+        """Every column with its own type, in the same chunks."""
+
+
+def _slices(block: dict[str, Any], size: int) -> Iterator[dict[str, Any]]:
+    rows = len(next(iter(block.values())))
+    if rows <= size:
+        yield block
+        return
+    for start in range(0, rows, size):
+        yield {name: values[start : start + size] for name, values in block.items()}
+
+
+def leaves(array: ak.Array, prefix: tuple[str, ...] = ()) -> Iterator[tuple[str, ...]]:
+    """The path to each field of nested records."""
+    for field in array.fields:
+        if array[field].fields:
+            yield from leaves(array[field], (*prefix, field))
+        else:
+            yield (*prefix, field)
+
+
+class EmptyTable:
+    def __init__(self) -> None:
+        self.names: list[str] = []
+
+    def chunks(self, names: Sequence[str], size: int) -> Iterator[dict[str, Any]]:  # noqa: ARG002
+        return iter(())
+
+    def whole_rows(self, size: int) -> Iterator[dict[str, Any]]:
+        return self.chunks([], size)
+
+
+class RootTable:
+    """A TTree or an RNTuple."""
+
+    def __init__(self, tree: Any) -> None:
+        self._tree = tree
+        self._branches: dict[str, list[Any]] = {}
+        self._paths: dict[str, tuple[str, ...]] = {}
+        if "RNTuple" in tree.classname:
+            form, _ = tree.to_akform()
+            paths = leaves(ak.Array(form.length_zero_array()))
+            self._paths = {"_".join(path): path for path in paths}
+        else:
+            for branch in tree.itervalues(recursive=True):
+                if not branch.branches:
+                    self._branches.setdefault(branch.name, []).append(branch)
+        self.names = [*self._paths, *self._branches]
+
+    def _read(self, names: Sequence[str], start: int, stop: int) -> dict[str, Any]:
+        if self._paths:
+            wanted = {".".join(self._paths[name]) for name in names}
+            arrays = self._tree.arrays(
+                filter_field=lambda field: field.path in wanted, entry_start=start, entry_stop=stop
+            )
+            return {name: arrays[self._paths[name]] for name in names}
+        return {name: _branch_array(self._branches[name], start, stop) for name in names}
+
+    def _edges(self, names: Sequence[str], size: int) -> list[int]:
+        """Where to end each read: on the baskets' edges if possible, to unpack each only once."""
+        rows = int(self._tree.num_entries)
+        natural = np.array(
+            [cluster.num_first_entry for cluster in self._tree.cluster_summaries] + [rows]
+            if self._paths
+            else max(
+                (self._branches[name][0].entry_offsets for name in names), key=lambda e: -len(e)
+            )
+        )
+        step = max(size, _FEWEST_ROWS)
+        edges = [0]
+        while edges[-1] < rows:
+            ahead = natural[natural > edges[-1]]
+            within = ahead[ahead <= edges[-1] + step]
+            # A basket is unpacked whole in any case, so a larger one costs no more memory.
+            edges.append(
+                min(rows, int(within[-1] if len(within) else ahead[0] if len(ahead) else rows))
+            )
+        return edges
+
+    def chunks(self, names: Sequence[str], size: int) -> Iterator[dict[str, Any]]:
+        edges = self._edges(names, size)
+        for start, stop in zip(edges, edges[1:] or [0], strict=False):
+            yield from _slices(self._read(names, start, stop), size)
+
+    def whole_rows(self, size: int) -> Iterator[dict[str, Any]]:
+        return self.chunks(self.names, size)
+
+
+def _branch_array(branches: list[Any], start: int, stop: int) -> Any:
+    """Of several branches with one name the first is read, as in ROOT."""
+    import uproot
+
+    plain = isinstance(branches[0].interpretation, uproot.AsDtype)
+    return branches[0].array(
+        entry_start=start, entry_stop=stop, library="np" if plain else "ak", array_cache=None
+    )
+
+
+class ParquetTable:
+    def __init__(self, stream: Any) -> None:
+        import pyarrow.parquet
+
+        self._file = pyarrow.parquet.ParquetFile(stream)
+        empty = self._arrays(self._file.schema_arrow.empty_table())
+        paths = list(leaves(empty))
+        stored = [self._file.schema.column(i).path for i in range(self._file.metadata.num_columns)]
+        if len(stored) != len(paths):  # types with no plain leaves: read whole top-level columns
+            stored = [path[0] for path in paths]
+        self._columns = {"_".join(p): (p, leaf) for p, leaf in zip(paths, stored, strict=True)}
+        self.names = list(self._columns)
+
+    @staticmethod
+    def _arrays(table: Any) -> ak.Array:
+        return ak.from_arrow(table)
+
+    def chunks(self, names: Sequence[str], size: int) -> Iterator[dict[str, Any]]:
+        wanted = list(dict.fromkeys(self._columns[name][1] for name in names))
+        batches = self._file.iter_batches(batch_size=size, columns=wanted, use_threads=False)
+        if self._file.metadata.num_rows == 0:
+            batches = [self._file.schema_arrow.empty_table()]
+        for batch in batches:
+            arrays = self._arrays(batch)
+            yield {name: arrays[self._columns[name][0]] for name in names}
+
+    def whole_rows(self, size: int) -> Iterator[dict[str, Any]]:
+        return self.chunks(self.names, size)
+
+
+@contextmanager
+def open_root(path: str) -> Iterator[Any]:
+    import uproot
+
+    with ExitStack() as stack:
+        source = {path: None} if is_url(path) else stack.enter_context(open_binary(path))
+        yield stack.enter_context(uproot.open(source, array_cache=None))
+
+
+def tree_names(file: Any) -> list[str]:
+    """The trees of events in a ROOT file, each once whatever its cycles."""
+    classes = file.classnames(cycle=False)
+    kinds = ("TTree", "TNtuple", "TNtupleD", "ROOT::RNTuple")
+    names = [name for name, kind in classes.items() if kind in kinds]
+    return ["Events"] if set(names) - _BOOKKEEPING == {"Events"} else names
+
+
+def _find_tree(file: Any, tree: str | None) -> Table:
+    names = tree_names(file)
+    if tree is None and len(names) > 1:
+        raise InputError(
+            f'The file holds several trees: {listing(names)}. Choose one, as in tree = "{names[0]}".'
+        )
+    if not file.keys():
+        return EmptyTable()
+    name = tree or next(iter(names), "")
+    if not name or name not in file or not hasattr(file[name], "num_entries"):
+        raise InputError(
+            f"There is no tree{f' {tree!r}' if tree else ''} in the file. Its trees: "
+            f"{listing(names)}. Check the settings files and tree."
+        )
+    return RootTable(file[name])
+
+
+@contextmanager
+def open_table(path: str, kind: Format, tree: str | None) -> Iterator[Table]:
+    if kind == "ROOT":
+        with open_root(path) as file:
+            yield _find_tree(file, tree)
+    elif kind == "Parquet":
+        with open_binary(path) as stream:
+            yield ParquetTable(stream)
+    elif kind == "CSV":
+        from d0recoil.io.csv_table import CsvTable
+
+        yield CsvTable(path)
+    elif kind == "empty":
+        yield EmptyTable()
+    else:
+        raise InputError(
+            f"An {kind} file holds events before the detector. List it under [generator]."
+        )
