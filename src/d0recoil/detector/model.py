@@ -1,0 +1,191 @@
+"""The parameters of the lepton model."""
+
+from __future__ import annotations
+
+import tomllib
+from collections.abc import Mapping
+from functools import cache
+from importlib import resources
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from d0recoil._settings import NonNegative, Positive, Settings
+from d0recoil._typing import Floats
+from d0recoil.detector.table import Table
+
+_Fraction = Annotated[float, Field(ge=0, lt=1)]
+_MERGED_WITH_PRESET = ("window", "efficiency", "uncertainty")
+
+
+class Resolution(Settings):
+    """σ/E = constant ⊕ S/√E ⊕ noise/E, with E in GeV. Terms that are not given are 0.
+
+    S = sampling · exp(sampling_growth · (cosh η - 1)) + (material + material_slope · abs(η))/√E,
+    and keeps its value beyond abs(η) = 1.5. ``curvature`` is a tracker's σ(1/pT) in 1/GeV.
+    """
+
+    constant: _Fraction = 0.0
+    sampling: NonNegative = 0.0
+    noise: NonNegative = 0.0
+    curvature: _Fraction = 0.0
+    sampling_growth: Annotated[float, Field(ge=0, le=3)] = 0.0
+    material: NonNegative = 0.0
+    material_slope: float = 0.0
+
+    def scaled(self, factor: float) -> Resolution:
+        """The resolution times ``factor`` at every energy and angle."""
+        terms = self.model_dump(exclude={"sampling_growth"})
+        return self.replace(**{name: value * factor for name, value in terms.items()})
+
+
+class Window(Settings):
+    """The transverse energy that crosses the border of an electron's window, in GeV.
+
+    The recoil's energy under the window is Δu∥ = (energy(u∥) + luminosity(L)) · eta(η), where u∥
+    is the whole recoil along the electron. ``luminosity`` is the difference from the average, and
+    is left out for events with no luminosity. The electron leaks ``leakage + leakage_fraction · pT``
+    into the recoil.
+    """
+
+    energy: Table | None = None
+    luminosity: Table | None = None
+    eta: Table | None = None
+    leakage: NonNegative = 0.0
+    leakage_fraction: _Fraction = 0.0
+
+    def net_gain(
+        self, pt: Floats, u_parallel: Floats, sinh_eta: Floats, luminosity: Floats | None
+    ) -> Floats:
+        """What the electron gains and the recoil loses: Δu∥ less the leakage."""
+        gain = np.zeros(len(pt)) if self.energy is None else self.energy(u_parallel)
+        if self.luminosity is not None and luminosity is not None:
+            gain += self.luminosity(luminosity)
+        if self.eta is not None:
+            gain *= self.eta.at_sinh_eta(sinh_eta)
+        if self.leakage_fraction:
+            gain -= self.leakage_fraction * pt
+        gain -= self.leakage
+        return gain
+
+
+class Efficiency(Settings):
+    """Efficiencies, which multiply. One that is not given is 1.
+
+    ``pt``, ``eta`` (detector η) and ``u_parallel`` (the measured recoil along the lepton) are for
+    each lepton. ``vertex_z`` is for the event. ``sum_et`` is for a W event, and ``sum_et_z`` for a
+    Z event; without the latter, a Z event has the square of the former.
+    """
+
+    pt: Table | None = None
+    eta: Table | None = None
+    u_parallel: Table | None = None
+    sum_et: Table | None = None
+    sum_et_z: Table | None = None
+    vertex_z: Table | None = None
+
+    @model_validator(mode="after")
+    def _check_range(self) -> Self:
+        for name, table in self:
+            if table is not None and not 0 <= min(table.values) <= max(table.values) <= 1:
+                raise ValueError(
+                    f"the {name} efficiency runs from {min(table.values):g} to "
+                    f"{max(table.values):g}, but must lie between 0 and 1"
+                )
+        return self
+
+    @property
+    def needs_sum_et(self) -> bool:
+        return self.sum_et is not None or self.sum_et_z is not None
+
+    def of_activity(self, u_parallel: list[Floats], sum_et: Floats | None) -> Floats:
+        """ε_u∥ · ε_SET of events with one or two leptons, given u∥ along each."""
+        if sum_et is not None and len(u_parallel) == 2 and self.sum_et_z is not None:
+            result = self.sum_et_z(sum_et)
+        elif sum_et is not None and self.sum_et is not None:
+            result = self.sum_et(sum_et) ** len(u_parallel)
+        else:
+            result = np.ones(len(u_parallel[0]))
+        if self.u_parallel is not None:
+            for along in u_parallel:
+                result *= self.u_parallel(along)
+        return result
+
+
+class Uncertainty(Settings):
+    """Relative uncertainties of the lepton model. One that is not given is not evaluated.
+
+    ``efficiency`` is relative to the loss 1 - ε in u∥ and in SET, and ``window`` to Δu∥ and to
+    the leakage.
+    """
+
+    scale: Annotated[float, Field(gt=0, lt=0.1)] | None = None
+    resolution: Annotated[float, Field(gt=0, lt=1)] | None = None
+    efficiency: Annotated[float, Field(gt=0, le=1)] | None = None
+    window: Annotated[float, Field(gt=0, le=1)] | None = None
+
+
+class Detector(Settings):
+    """How charged leptons are measured: a preset, and what differs from it.
+
+    A ``resolution`` replaces the preset's whole. ``window``, ``efficiency`` and ``uncertainty``
+    replace it key by key when given as dicts, and whole when given as objects.
+
+    Parameters
+    ----------
+    preset
+        ``"d0"``, a D0-like central calorimeter, or ``"ideal"``, which measures exactly.
+    scale, offset
+        The mean measured energy is ``scale · E + offset``, in GeV.
+    eta_resolution, phi_resolution
+        Gaussian errors of the direction.
+    vertex_spread, radius
+        The Gaussian spread of the vertex in z and the calorimeter's radius, in cm. Without a
+        radius, detector η is plain η.
+    merge_radius
+        FSR photons within this ΔR join the lepton. Use 0 for bare muons.
+    photon_eta
+        The other photons join the recoil if their abs(η) is below this.
+    """
+
+    preset: Literal["d0", "ideal"] = "d0"
+    scale: Annotated[float, Field(gt=0.5, lt=2)] = 1.0
+    offset: float = 0.0
+    resolution: Resolution = Resolution()
+    eta_resolution: Annotated[float, Field(ge=0, le=0.1)] = 0.0
+    phi_resolution: Annotated[float, Field(ge=0, le=0.1)] = 0.0
+    vertex_spread: NonNegative = 0.0
+    radius: Positive | None = None
+    merge_radius: Annotated[float, Field(ge=0, le=20)] = 0.0
+    photon_eta: Annotated[float, Field(ge=0, le=20)] = 0.0
+    window: Window = Window()
+    efficiency: Efficiency = Efficiency()
+    uncertainty: Uncertainty = Uncertainty()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _start_from_preset(cls, data: Any) -> Any:
+        if not isinstance(data, Mapping) or data.get("preset", "d0") not in ("d0", "ideal"):
+            return data
+        preset = _preset(data.get("preset", "d0"))
+        merged = {**preset, **data}
+        for name in _MERGED_WITH_PRESET:
+            if isinstance(given := data.get(name), Mapping):
+                inherited = dict(preset.get(name, {}))
+                if "sum_et" in given:  # the preset's curve for Z events would not match it
+                    inherited.pop("sum_et_z", None)
+                merged[name] = {**inherited, **given}
+        return merged
+
+    def slope_from_centre(self, sinh_eta: Floats, vertex_z: Floats | None) -> Floats:
+        """sinh of detector η."""
+        if self.radius is None or vertex_z is None:
+            return sinh_eta
+        return sinh_eta + vertex_z * (1 / self.radius)
+
+
+@cache
+def _preset(name: str) -> dict[str, Any]:
+    text = (resources.files(__package__) / "presets" / f"{name}.toml").read_text("utf-8")
+    return tomllib.loads(text)

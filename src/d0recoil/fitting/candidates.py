@@ -1,0 +1,106 @@
+"""From generator W events to the bins of the candidates, a block that fits the cache at a time."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import awkward as ak
+import numpy as np
+
+from d0recoil._jit import kernel
+from d0recoil._typing import Floats, Integers, Keys
+from d0recoil.detector import Detector
+from d0recoil.events import Selection
+from d0recoil.events.records import weights
+from d0recoil.fitting.binning import MASS_STEP, Binning
+from d0recoil.kinematics import column
+from d0recoil.recoil import RecoilModel
+from d0recoil.simulation.reconstruction import Measured, Truth, reconstruct
+
+BLOCK = 12288
+
+
+class Candidates(NamedTuple):
+    """The events of a block whose lepton is within the acceptance."""
+
+    measured: Measured
+    bins: Integers  # (MT pT MET, event)
+    weight: Floats  # the generator's times the efficiency, and 0 where a cut fails
+
+
+class Generated(NamedTuple):
+    truth: Truth
+    weight: Floats
+    mass_bins: Integers  # counted from the underflow bin
+
+    @classmethod
+    def of(cls, generated: ak.Array, detector: Detector, mass_edges: Floats) -> Generated:
+        truth = Truth.of(generated, 1, detector)
+        boson = (column(generated["boson"][name]) for name in ("px", "py", "pz", "E"))
+        # Every edge lies on an even grid, so a table of its steps finds a bin without a search.
+        steps = np.arange(-0.5, (mass_edges[-1] - mass_edges[0]) / MASS_STEP + 1)
+        table = np.searchsorted(mass_edges, mass_edges[0] + MASS_STEP * steps)
+        return cls(truth, weights(generated), _mass_bins(*boson, mass_edges[0], table))
+
+    def candidates(
+        self,
+        detector: Detector,
+        recoil: RecoilModel,
+        selection: Selection,
+        binning: Binning,
+        keys: Keys,
+    ) -> Iterator[Candidates]:
+        cuts = selection.lepton_pt, selection.min_met, selection.max_recoil, *selection.mt
+        axes = binning.bin_width, binning.max_mt, binning.max_pt
+        for first in range(0, len(keys), BLOCK):
+            block = keys[first : first + BLOCK]
+            measured = reconstruct(
+                self.truth, detector, recoil, block, first=first, max_eta=selection.lepton_eta
+            )
+            pt, cos, sin, _ = measured.leptons[0]
+            weight = self.weight.take(measured.rows) * measured.efficiency
+            bins = _select(pt, cos, sin, measured.ux, measured.uy, weight, cuts, axes)
+            yield Candidates(measured, bins, weight)
+
+
+@kernel
+def _mass_bins(
+    px: Floats, py: Floats, pz: Floats, energy: Floats, lowest: float, table: Integers
+) -> Integers:
+    bins = np.empty(len(px), np.int32)
+    for i in range(len(px)):
+        mass = math.sqrt(max(energy[i] ** 2 - px[i] ** 2 - py[i] ** 2 - pz[i] ** 2, 0.0))
+        step = (mass - lowest) / MASS_STEP + 1
+        bins[i] = table[int(min(step, len(table) - 1)) if step > 0 else 0]
+    return bins
+
+
+@kernel
+def _select(
+    pt: Floats,
+    cos: Floats,
+    sin: Floats,
+    ux: Floats,
+    uy: Floats,
+    weight: Floats,
+    cuts: tuple[float, float, float, float, float],
+    axes: tuple[float, float, float],
+) -> Integers:
+    """The bins of each event. Zeroes the weights of those that fail."""
+    (min_pt, min_met, max_recoil, min_mt, max_mt), (width, end_mt, end_pt) = cuts, axes
+    overflow_mt, overflow_pt = end_mt / width + 0.5, end_pt / width + 0.5
+    bins = np.empty((3, len(pt)), np.int32)
+    bin_mt, bin_pt, bin_met = bins[0], bins[1], bins[2]
+    for i in range(len(pt)):
+        along, recoil_squared = ux[i] * cos[i] + uy[i] * sin[i], ux[i] * ux[i] + uy[i] * uy[i]
+        met = math.sqrt(max(pt[i] * (pt[i] + 2 * along) + recoil_squared, 0.0))
+        mt = math.sqrt(max(2 * pt[i] * (met + pt[i] + along), 0.0))
+        passed = (pt[i] > min_pt) & (met > min_met) & (recoil_squared < max_recoil**2)
+        passed &= (mt > min_mt) & (mt < max_mt)
+        weight[i] = weight[i] if passed else 0.0
+        bin_mt[i] = np.int32(min(mt / width, overflow_mt) if passed else 0.0)
+        bin_pt[i] = np.int32(min(pt[i] / width, overflow_pt) if passed else 0.0)
+        bin_met[i] = np.int32(min(met / width, overflow_pt) if passed else 0.0)
+    return bins

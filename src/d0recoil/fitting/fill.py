@@ -1,0 +1,122 @@
+"""Templates from generator events: smear, draw the recoil, apply the efficiencies, select, fill."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import replace
+
+import awkward as ak
+import numpy as np
+
+from d0recoil._jit import kernel
+from d0recoil._random import fresh_keys
+from d0recoil._typing import Floats, Integers, Seed
+from d0recoil.detector import Detector
+from d0recoil.errors import InputError
+from d0recoil.events import Selection
+from d0recoil.fitting.binning import N_GROUPS, OBSERVABLES, Binning
+from d0recoil.fitting.candidates import Generated
+from d0recoil.fitting.line_shape import LineShape
+from d0recoil.fitting.templates import Templates
+from d0recoil.recoil import RecoilModel
+
+
+def fill_templates(
+    generated: ak.Array | Iterable[ak.Array],
+    detector: Detector,
+    recoil: RecoilModel,
+    *,
+    line_shape: LineShape,
+    selection: Selection | None = None,
+    binning: Binning | None = None,
+    uses: int = 1,
+    rng: Seed = None,
+) -> Templates:
+    """Simulate and select generator W events, and histogram them.
+
+    Parameters
+    ----------
+    generated
+        Generator records, or an iterable of chunks of them. Memory holds one chunk at a time.
+    detector, recoil
+        The lepton model, and a recoil library or any other recoil model.
+    line_shape
+        The mass and width that the events were generated with.
+    uses
+        How often each event is simulated, each time with a new smearing and recoil.
+
+    Returns
+    -------
+    Templates
+        Their ``counts`` are the events ``generated``, ``simulated`` (with reuse) and ``selected``,
+        and how many of the selected had a ``borrowed`` recoil.
+    """
+    if uses < 1:
+        raise InputError(f"Each event must be used at least once, but uses is {uses}.")
+    selection, binning = selection or Selection(), binning or Binning()
+    rng = np.random.default_rng(rng)
+    templates = Templates.empty(line_shape, binning)
+    masses = templates.generated_mass.axes[0]
+    # The three observables lie end to end, so that one loop fills all.
+    starts = np.cumsum([0, *(templates.hists[name].axes[0].extent for name in OBSERVABLES)])
+    by_mass, by_group = np.zeros((masses.extent, starts[-1])), np.zeros((N_GROUPS, starts[-1]))
+    spectrum = np.zeros((masses.extent, 2))
+    counts = Counter(dict.fromkeys(("generated", "simulated", "selected", "borrowed"), 0))
+
+    for chunk in [generated] if isinstance(generated, ak.Array) else generated:
+        if not len(chunk):
+            continue
+        events = Generated.of(chunk, detector, masses.edges)
+        _count_masses(events.mass_bins, events.weight, spectrum)
+        counts.update(generated=len(chunk), simulated=uses * len(chunk))
+        first_group = int(rng.integers(N_GROUPS))
+        for _ in range(uses):
+            keys = fresh_keys(len(chunk), rng)
+            for measured, bins, weight in events.candidates(
+                detector, recoil, selection, binning, keys
+            ):
+                rows = measured.rows
+                _fill(bins, weight, rows, events.mass_bins, first_group, starts, by_mass, by_group)
+                selected = weight != 0
+                counts["selected"] += int(np.count_nonzero(selected))
+                if "borrowed" in measured.drawn:
+                    counts["borrowed"] += int(
+                        np.count_nonzero(measured.drawn["borrowed"] & selected)
+                    )
+
+    for name, start, stop in zip(OBSERVABLES, starts, starts[1:], strict=False):
+        templates.hists[name].view(flow=True)[...] = by_mass[:, start:stop].T
+        templates.groups[name].view(flow=True)[...] = by_group[:, start:stop].T
+    templates.generated_mass[...] = spectrum
+    return replace(templates, counts=dict(counts))
+
+
+@kernel
+def _count_masses(mass_bins: Integers, weight: Floats, spectrum: Floats) -> None:
+    for i in range(len(weight)):
+        spectrum[mass_bins[i], 0] += weight[i]
+        spectrum[mass_bins[i], 1] += weight[i] * weight[i]
+
+
+@kernel
+def _fill(
+    bins: Integers,
+    weight: Floats,
+    rows: Integers,
+    mass_bins: Integers,
+    first_group: int,
+    starts: Integers,
+    by_mass: Floats,
+    by_group: Floats,
+) -> None:
+    # Events that failed add 0 to the first bins, which is faster than a branch.
+    for i in range(len(weight)):
+        mass, group = (
+            np.uint32(mass_bins[rows[i]]),
+            np.uint64(rows[i] + first_group) % np.uint64(N_GROUPS),
+        )
+        for k in range(3):
+            found = np.uint64(starts[k] + bins[k, i])
+            by_mass[mass, found] += weight[i]
+            by_group[group, found] += weight[i]

@@ -1,0 +1,20 @@
+"""The recoil library and the parameterized model, behind one protocol."""
+
+from d0recoil.recoil.binning import LibraryBinning
+from d0recoil.recoil.corrections import correct_z
+from d0recoil.recoil.library import RecoilLibrary, build_library
+from d0recoil.recoil.measured import LibraryInput
+from d0recoil.recoil.model import RecoilModel
+from d0recoil.recoil.parameterized import ParameterizedRecoil
+from d0recoil.recoil.response import BosonResponse
+
+__all__ = [
+    "BosonResponse",
+    "LibraryBinning",
+    "LibraryInput",
+    "ParameterizedRecoil",
+    "RecoilLibrary",
+    "RecoilModel",
+    "build_library",
+    "correct_z",
+]

@@ -1,0 +1,95 @@
+"""The file format of a library."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from hist import Hist
+
+from d0recoil import storage
+from d0recoil.errors import InputError
+from d0recoil.recoil.binning import LibraryBinning
+from d0recoil.recoil.cells import Cells
+from d0recoil.recoil.measured import LibraryInput
+from d0recoil.recoil.prior import SmoothPrior
+from d0recoil.recoil.response import BosonResponse
+from d0recoil.recoil.unfold import Method
+
+KIND, FORMAT_VERSION = "library", 1
+
+
+def write(
+    path: str | os.PathLike[str],
+    *,
+    hist: Hist,
+    sum_et_hist: Hist | None,
+    measured: LibraryInput,
+    response: BosonResponse | None,
+    method: Method,
+    prior: SmoothPrior | None,
+    provenance: Mapping[str, Any],
+) -> None:
+    histograms = {
+        "recoil": hist,
+        "sum_et": sum_et_hist,
+        "response": response and response.hist,
+        **measured.recoils.to_histograms("measured_recoil"),
+        **measured.sum_et.to_histograms("measured_sum_et"),
+    }
+    storage.write_archive(
+        path,
+        kind=KIND,
+        version=FORMAT_VERSION,
+        metadata={
+            "binning": measured.binning.model_dump(),
+            "method": method.model_dump(),
+            "counts": dict(measured.counts),
+            "response_events": response and response.events,
+            "prior": prior and prior.coefficients.tolist(),
+            "provenance": dict(provenance),
+        },
+        histograms={name: each for name, each in histograms.items() if each is not None},
+    )
+
+
+def read(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The fields of the library in this file."""
+    stored = storage.read_archive(path, kind=KIND, version=FORMAT_VERSION)
+    try:
+        return _fields(stored.metadata, stored.histograms)
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{path}: the library is damaged ({error}). Build it again.") from error
+
+
+def _fields(metadata: Mapping[str, Any], histograms: Mapping[str, Hist]) -> dict[str, Any]:
+    binning = LibraryBinning(**metadata["binning"])
+    shapes = {
+        "recoil": binning.axes().shape,
+        "sum_et": tuple(axis.size for axis in binning.sum_et_axes()),
+    }
+    maps = {"recoil": histograms["recoil"], "sum_et": histograms.get("sum_et")}
+    for name, each in maps.items():
+        # The compiled sampler trusts these shapes and contents.
+        if each is not None and not (
+            each.shape == shapes[name] and each.values().min() >= 0 and 0 < each.sum() < np.inf
+        ):
+            raise ValueError(f"its {name} map does not match its settings")
+    recoils, sum_et = (
+        Cells.from_histograms(
+            shape, histograms[f"measured_{name}_codes"], histograms[f"measured_{name}_sums"]
+        )
+        for name, shape in shapes.items()
+    )
+    events, prior = metadata["response_events"], metadata["prior"]
+    return {
+        "hist": maps["recoil"],
+        "sum_et_hist": maps["sum_et"],
+        "measured": LibraryInput(binning, recoils, sum_et, metadata["counts"]),
+        "response": events and BosonResponse(binning, histograms["response"], events),
+        "method": Method(**metadata["method"]),
+        "prior": prior and SmoothPrior(np.array(prior)),
+        "provenance": metadata["provenance"],
+    }

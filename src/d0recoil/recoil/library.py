@@ -1,0 +1,217 @@
+"""The recoil library: the recoils of Z events, as a function of the true boson pT."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from typing import Any
+
+import hist
+import numpy as np
+
+from d0recoil._typing import Floats, Keys, Seed
+from d0recoil._version import __version__
+from d0recoil.errors import InputError, warn
+from d0recoil.recoil import archive
+from d0recoil.recoil.measured import LibraryInput
+from d0recoil.recoil.model import Columns, KeyedModel, RecoilModel
+from d0recoil.recoil.prior import SmoothPrior
+from d0recoil.recoil.profile import Profile, fitted_response, profile
+from d0recoil.recoil.response import BosonResponse
+from d0recoil.recoil.sampler import Sampler
+from d0recoil.recoil.unfold import Method, unfold_recoils, unfold_sum_et
+from d0recoil.recoil.variations import VariedRecoil, statistical_errors
+
+_NOTICES = {
+    "efficiency_floored": "have an efficiency below 0.05 and are weighted as if it were 0.05",
+    "beyond_axes": "have a pT above 500 GeV or a recoil above 1000 GeV and are left out",
+    "unusable": "have a value that is not finite and are left out",
+    "sum_et_clamped": "have a SET outside 0 to 10,000 GeV and are put in the nearest bin",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RecoilLibrary(KeyedModel):
+    """Recoils from data, to be drawn for any boson. Make one with `build_library` or `load`.
+
+    A bin of true pT with fewer than 10 events borrows from the nearest bins until it has that
+    many, and so does a boson beyond the last bin. Every draw is shifted along the boson by the
+    fitted mean response, from its bin's centre to the boson's own pT. `sample` marks borrowed
+    draws in the field ``borrowed``.
+
+    Attributes
+    ----------
+    hist
+        The weighted Z events in (true pT, ψ, abs(u)), with the axes ``pt``, ``psi`` and ``u``.
+    sum_et_hist
+        The same in (true pT, abs(u), SET), or None if the events had no SET.
+    measured, response, method
+        What it was unfolded from, and how.
+    provenance
+        The package's version, and whatever its maker recorded: files, settings, cut flow.
+    """
+
+    hist: hist.Hist
+    sum_et_hist: hist.Hist | None
+    measured: LibraryInput
+    response: BosonResponse | None
+    method: Method
+    prior: SmoothPrior | None = None
+    provenance: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def events(self) -> int:
+        """The number of Z events in the library."""
+        return self.measured.counts["events"]
+
+    @cached_property
+    def sampler(self) -> Sampler:
+        return Sampler(self.hist, self.sum_et_hist, self.measured.effective_events)
+
+    def draw(self, px: Floats, py: Floats, keys: Keys) -> Columns:
+        """Recoils on plain arrays. `sample` is the way for users."""
+        return self.sampler.draw(px, py, keys)
+
+    def profile(self, edges: Any = None, *, unfolded: bool = True) -> Profile:
+        """The recoil's mean and spread in bins of true pT, or of measured pT if not unfolded."""
+        return profile(self.hist if unfolded else self.measured.hist, edges)
+
+    def replicas(self, count: int, *, rng: Seed = None) -> Iterator[RecoilLibrary]:
+        """Libraries from bootstrap samples of the Z events, each unfolded anew, one at a time.
+
+        The spread of a result over them is its error from the size of the Z sample.
+        """
+        for each in np.random.default_rng(rng).spawn(count):
+            yield _assemble(
+                self.measured.resampled(each),
+                self.response,
+                self.method,
+                self.prior,
+                {**self.provenance, "replica": True},
+            )
+
+    def variations(
+        self, *, response: float | None = None, resolution: float | None = None
+    ) -> dict[str, RecoilModel]:
+        """Recoil models ``response_up``, ``response_down``, ``resolution_up``, ``resolution_down``.
+
+        The arguments are the relative changes of the mean recoil and of the scatter about it. The
+        defaults are their statistical errors over the whole library. With the same ``keys`` or
+        ``rng``, each model varies the very recoils that the library draws.
+        """
+        moments, events = self.profile(), self.measured.effective_events
+        pt, psi, u = self.hist.axes
+        smooth = fitted_response(moments, events, pt.centers)
+        across = np.sin(psi.centers)[:, None] * u.centers
+        fourth = float(np.average(across**4, weights=self.hist.values().sum(axis=0)))
+        errors = statistical_errors(moments, smooth, fourth, events)
+        response = errors[0] if response is None else response
+        resolution = errors[1] if resolution is None else resolution
+        factors = {
+            "response_up": (1 + response, 1.0),
+            "response_down": (1 - response, 1.0),
+            "resolution_up": (1.0, 1 + resolution),
+            "resolution_down": (1.0, 1 - resolution),
+        }
+        return {name: VariedRecoil(self, pt.centers, smooth, *f) for name, f in factors.items()}
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a zip archive of UHI histograms, with the settings and the provenance."""
+        archive.write(path, **self.__getstate__())
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> RecoilLibrary:
+        """Read what `save` wrote."""
+        return cls(**archive.read(path))
+
+    def plot(self, **options: Any) -> Any:
+        """Draw the response and the resolution, with `d0recoil.plotting.plot_library`."""
+        from d0recoil.plotting.library import plot_library
+
+        return plot_library(self, **options)
+
+    def summary(self) -> dict[str, str]:
+        """What the library holds, in words."""
+        steps = self.method.steps
+        return {
+            "Z events": f"{self.events:,}",
+            "Effective events": f"{self.measured.effective_events:,.0f}",
+            "Unfolding": f"{self.method.unfolding}, {steps} Bayes step{'s' * (steps != 1)}",
+            "Bins (pT × ψ × |u|)": " × ".join(str(axis.size) for axis in self.hist.axes),
+            "SET map": "no" if self.sum_et_hist is None else "yes",
+        } | {
+            f"Events, {name.replace('_', ' ')}": f"{count:,}"
+            for name, count in self.measured.counts.items()
+            if count and name != "events"
+        }
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {each.name: getattr(self, each.name) for each in fields(self)}
+
+    def __repr__(self) -> str:
+        return f"<RecoilLibrary of {self.events:,} Z events, unfolding={self.method.unfolding!r}>"
+
+    def _repr_html_(self) -> str:
+        from html import escape
+
+        rows = "".join(
+            f"<tr><td>{escape(k)}</td><td>{escape(v)}</td></tr>" for k, v in self.summary().items()
+        )
+        return f'<table><tr><th colspan="2">Recoil library</th></tr>{rows}</table>'
+
+
+def build_library(
+    measured: LibraryInput,
+    response: BosonResponse | None,
+    *,
+    unfolding: str = "smooth",
+    iterations: int | None = None,
+    provenance: Mapping[str, Any] | None = None,
+) -> RecoilLibrary:
+    """Unfold binned Z events into a library.
+
+    Parameters
+    ----------
+    measured
+        From `LibraryInput.from_events`, summed over chunks.
+    response
+        From `BosonResponse.from_events`. It may be None if ``unfolding`` is ``"none"``.
+    unfolding
+        ``"smooth"``: one Bayes step from a smooth prior that is fitted to the events.
+        ``"paper"``: 10 steps from a flat prior. ``"none"``: measured pT is taken as true.
+    iterations
+        Another number of Bayes steps.
+    provenance
+        Anything that JSON can hold, to be saved with the library.
+    """
+    method = Method.model_validate({"unfolding": unfolding, "iterations": iterations})
+    for name, notice in _NOTICES.items():
+        if count := measured.counts[name]:
+            warn(f"{count:,} Z events {notice}.")
+    if 0 < (count := measured.counts["without_sum_et"]) < measured.counts["events"]:
+        warn(f"{count:,} Z events have no SET. The SET map is made of the others.")
+    return _assemble(
+        measured, response, method, None, {"version": __version__, **(provenance or {})}
+    )
+
+
+def _assemble(
+    measured: LibraryInput,
+    response: BosonResponse | None,
+    method: Method,
+    near: SmoothPrior | None,
+    provenance: Mapping[str, Any],
+) -> RecoilLibrary:
+    if measured.effective_events <= 0:
+        raise InputError(
+            f"The library would be empty: it has {measured.counts['events']} Z events, with a "
+            f"total weight of {measured.recoils.weight.sum():g}. Check the cuts and the weights."
+        )
+    response = None if method.unfolding == "none" else response
+    true = unfold_recoils(measured, response, method, near=near)
+    if (lost := true.unexplained / measured.recoils.weight.sum()) > 1e-9:
+        warn(f"The response cannot explain {lost:.3%} of the Z events, which are left out.")
+    sum_et = unfold_sum_et(measured, response, true.hist)
+    return RecoilLibrary(true.hist, sum_et, measured, response, method, true.prior, provenance)

@@ -1,0 +1,174 @@
+"""How the two leptons smear the boson: K(measured pT, Δφ | true pT)."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import awkward as ak
+import hist
+import numpy as np
+
+from d0recoil._jit import kernel
+from d0recoil._typing import Floats
+from d0recoil.errors import InputError, warn
+from d0recoil.events.records import weights
+from d0recoil.kinematics import components, magnitude, u_parallel, u_perpendicular
+from d0recoil.recoil.binning import LibraryBinning, parents, variable
+from d0recoil.recoil.cells import cancel_negative
+from d0recoil.recoil.corrections import require_corrected
+from d0recoil.unfolding.folding import Folding
+
+_MIN_EVENTS, _ADVISED_EVENTS = 500, 50_000
+_MIN_POOL, _POOL = 2000, 40_000
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+class Residuals(NamedTuple):
+    """Measured less true boson, along and across the true one, for simulated Z events."""
+
+    true_pt: Floats
+    along: Floats
+    across: Floats
+    weight: Floats
+
+    @classmethod
+    def of(cls, corrected: ak.Array) -> Residuals:
+        require_corrected(corrected)
+        if "boson" not in corrected.fields:
+            raise InputError(
+                "The response needs simulated Z events with the true boson before FSR: "
+                "the columns boson_pt and boson_phi, or boson_px and boson_py."
+            )
+        true, measured = corrected["boson"], corrected["measured_boson"]
+        pt = magnitude(*components(true))
+        columns = pt, u_parallel(measured, true) - pt, u_perpendicular(measured, true)
+        return cls(*(each.astype(np.float32) for each in (*columns, weights(corrected))))
+
+    @classmethod
+    def concatenate(cls, parts: list[Residuals]) -> Residuals:
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def varied(self, *, scale: float = 1.0, resolution: float = 1.0) -> Residuals:
+        """As if the leptons' energy scale, or their resolution, were larger by these factors."""
+        along = (self.true_pt + resolution * self.along) * scale - self.true_pt
+        return self._replace(along=along, across=self.across * (resolution * scale))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class BosonResponse:
+    """The probability of a measured pT and a turn Δφ, for a selected Z boson of given true pT.
+
+    The recoil's size is not affected, and its angle ψ only turns by Δφ, so this one kernel
+    describes the whole migration. ``hist`` has the axes (turn, measured_pt, pt), with the turn in
+    bins of ψ, and ``events`` is the number of simulated events behind it.
+    """
+
+    binning: LibraryBinning
+    hist: hist.Hist
+    events: int
+
+    @classmethod
+    def from_events(
+        cls, corrected: ak.Array, binning: LibraryBinning | None = None
+    ) -> BosonResponse:
+        """Build it from simulated Z events that were selected and corrected as the data are.
+
+        The measurement error changes slowly with pT, so each bin of true pT uses the errors of
+        the events within 10% or 1 GeV of it, or else those of the nearest 2,000.
+        """
+        return cls.from_residuals(Residuals.of(corrected), binning or LibraryBinning())
+
+    @classmethod
+    def from_residuals(cls, residuals: Residuals, binning: LibraryBinning) -> BosonResponse:
+        """The same from errors that were gathered chunk by chunk."""
+        events = len(residuals.true_pt)
+        if not all(np.isfinite(each).all() for each in residuals):
+            raise InputError("The simulated Z events of the response hold NaN or infinity.")
+        if events < _MIN_EVENTS:
+            raise InputError(
+                f"Only {events} simulated Z events pass the selection, and the response needs "
+                f"{_MIN_EVENTS} or more. Simulate more, or check the cuts and the detector."
+            )
+        if events < _ADVISED_EVENTS:
+            warn(
+                f"The response rests on only {events:,} simulated Z events. Below "
+                f"{_ADVISED_EVENTS:,} its noise can move a fit by several MeV."
+            )
+        pt, psi, _ = binning.axes()
+        values = _pooled_kernel(residuals, pt.edges, psi.size)
+        return cls(binning, _as_hist(values, pt.edges), events)
+
+    def folding(self) -> Folding:
+        """The response as the unfolding module's operator."""
+        return Folding(self.hist.values())
+
+    @cached_property
+    def coarse_folding(self) -> Folding:
+        """The operator on the coarse axes, where each true bin stands for its central point."""
+        fine, coarse = self.binning.axes(), self.binning.coarse_axes()
+        values = self.hist.values()[:, :, fine.pt.index(coarse.pt.centers)]
+        starts = np.searchsorted(parents(fine.pt, coarse.pt), np.arange(coarse.pt.size))
+        values = np.add.reduceat(values, starts, axis=1)
+        while len(values) > coarse.psi.size:
+            values = values[::2] + 0.5 * (values[1::2] + np.roll(values[1::2], 1, axis=0))
+        return Folding(values)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"binning": self.binning, "hist": self.hist, "events": self.events}
+
+    def __repr__(self) -> str:
+        return f"<BosonResponse from {self.events:,} simulated Z events>"
+
+
+def _as_hist(values: Floats, edges: Floats) -> hist.Hist:
+    turn = hist.axis.Integer(0, len(values), circular=True, name="turn")
+    return hist.Hist(turn, variable(edges, "measured_pt"), variable(edges, "pt"), data=values)
+
+
+def _pooled_kernel(residuals: Residuals, edges: Floats, angles: int) -> Floats:
+    order = np.argsort(residuals.true_pt, kind="stable")
+    true_pt, along, across, weight = (each[order] for each in residuals)
+    edges, size = np.array(edges), len(order)
+    centres = 0.5 * (edges[1:] + edges[:-1])
+    reach = np.maximum(0.1 * centres, 1.0)
+    low, middle, high = (
+        np.searchsorted(true_pt, (centres + side * reach).astype(true_pt.dtype))
+        for side in (-1, 0, 1)
+    )
+    low = np.minimum(low, np.clip(middle - _MIN_POOL // 2, 0, max(size - _MIN_POOL, 0)))
+    high = np.maximum(high, np.minimum(low + _MIN_POOL, size))
+    values = np.zeros((angles, len(centres), len(centres)))
+    for row in range(len(centres)):
+        stride = max((high[row] - low[row]) // max(_POOL, size // 50), 1)
+        pool = slice(low[row] + row % stride, high[row], stride)
+        errors = (np.ascontiguousarray(each[pool], dtype=float) for each in (along, across, weight))
+        counts = _migrate(edges, row, angles, *errors)
+        if counts.min() < 0:
+            filled = np.nonzero(counts)
+            counts[filled] = cancel_negative(filled, counts[filled])
+        if not counts.any():
+            counts[0, row] = 1.0  # the simulation says nothing here, so nothing migrates
+        counts += np.roll(counts[::-1], 1, axis=0)  # a turn is as likely to either side
+        values[:, :, row] = counts / counts.sum()
+    return values
+
+
+@kernel
+def _migrate(
+    edges: Floats, row: int, angles: int, along: Floats, across: Floats, weight: Floats
+) -> Floats:
+    counts = np.zeros((angles, len(edges) - 1))
+    for i in range(len(along)):
+        true_pt = edges[row] + (edges[row + 1] - edges[row]) * ((i + 0.5) * _GOLDEN % 1.0)
+        x, y = true_pt + along[i], abs(across[i])
+        found = np.searchsorted(edges, math.sqrt(x * x + y * y), side="right") - 1
+        if found < len(edges) - 1:
+            # A recoil anywhere in its ψ bin lands in one of two bins, in these shares.
+            turn = math.atan2(y, x) * angles / (2 * np.pi)
+            whole = int(turn)
+            counts[whole, found] += weight[i] * (1 - (turn - whole))
+            counts[whole + 1, found] += weight[i] * (turn - whole)
+    return counts

@@ -1,0 +1,122 @@
+"""From the maps on measured pT to those on true pT, through the unfolding module."""
+
+from __future__ import annotations
+
+from typing import Annotated, Literal, NamedTuple
+
+import hist
+import numpy as np
+from pydantic import Field
+
+from d0recoil._settings import Settings
+from d0recoil._threads import single_threaded_blas
+from d0recoil._typing import Floats
+from d0recoil.errors import InputError
+from d0recoil.recoil.measured import LibraryInput
+from d0recoil.recoil.prior import COMPONENTS, INTERVALS, SmoothPrior, fit_prior, refit_prior
+from d0recoil.recoil.response import BosonResponse
+from d0recoil.unfolding.folding import Folding, bayes_step
+
+_DEFAULT_ITERATIONS = {"smooth": 1, "paper": 10, "none": 0}
+
+
+class Method(Settings):
+    """How a library is unfolded.
+
+    Parameters
+    ----------
+    unfolding
+        ``"smooth"`` fits a smooth prior to the events and takes one Bayes step from it.
+        ``"paper"`` iterates 10 times from a flat prior, which overfits a small sample. ``"none"``
+        takes the measured pT for the true one.
+    iterations
+        Another number of Bayes steps.
+    """
+
+    unfolding: Literal["smooth", "paper", "none"] = "smooth"
+    iterations: Annotated[int, Field(ge=1, le=1000)] | None = None
+
+    @property
+    def steps(self) -> int:
+        default = _DEFAULT_ITERATIONS[self.unfolding]
+        return self.iterations if self.iterations and default else default
+
+
+class TrueMap(NamedTuple):
+    hist: hist.Hist
+    prior: SmoothPrior | None
+    unexplained: float
+
+
+def smooth_prior(
+    measured: LibraryInput,
+    response: BosonResponse,
+    *,
+    near: SmoothPrior | None = None,
+    components: int = COMPONENTS,
+    intervals: int = INTERVALS,
+) -> SmoothPrior:
+    """Fit the prior on the coarse axes, afresh or from one that is ``near`` the answer."""
+    coarse = measured.on(measured.binning.coarse_axes(), mirrored=True)
+    problem = coarse, response.coarse_folding, measured.effective_events
+    with single_threaded_blas():
+        if near is not None:
+            return refit_prior(near, *problem)
+        return fit_prior(*problem, components=components, intervals=intervals)
+
+
+def unfold_recoils(
+    measured: LibraryInput,
+    response: BosonResponse | None,
+    method: Method,
+    *,
+    coarse: bool = False,
+    near: SmoothPrior | None = None,
+    prior: SmoothPrior | Floats | None = None,
+) -> TrueMap:
+    """The map of (true pT, ψ, abs(u)), on the library's axes or on the coarse ones.
+
+    A ``prior`` takes the place of the method's own; an array must broadcast to the map's shape.
+    """
+    binning = measured.binning
+    axes = binning.coarse_axes() if coarse else binning.axes()
+    if method.unfolding == "none":
+        return TrueMap(measured.on(axes), None, 0.0)
+    if response is None:
+        raise InputError('Unfolding needs a response. Give one, or choose unfolding = "none".')
+    if response.binning.model_dump() != binning.model_dump():
+        raise InputError(f"The events are binned as {binning}, the response as {response.binning}.")
+    is_smooth = method.unfolding == "smooth"
+    if prior is None:
+        prior = smooth_prior(measured, response, near=near) if is_smooth else np.ones(1)
+    smooth = prior if isinstance(prior, SmoothPrior) else None
+    start = prior.hist(axes).values() if isinstance(prior, SmoothPrior) else prior
+    current = _angle_first(np.broadcast_to(start, axes.shape))
+    del start
+    data = _angle_first(measured.on(axes, mirrored=is_smooth).values())
+    folding = response.coarse_folding if coarse else response.folding()
+    for _ in range(method.steps):
+        current, _folded, unexplained = bayes_step(folding, data, current)
+    return TrueMap(hist.Hist(*axes, data=current.transpose(1, 0, 2)), smooth, unexplained)
+
+
+def _angle_first(values: Floats) -> Floats:
+    return np.ascontiguousarray(values.transpose(1, 0, 2))
+
+
+def unfold_sum_et(
+    measured: LibraryInput, response: BosonResponse | None, recoil_map: hist.Hist
+) -> hist.Hist | None:
+    """The map of (true pT, abs(u), SET): one Bayes step, with the recoil map as the prior."""
+    if measured.sum_et.weight.sum() <= 0:
+        return None
+    pt, wide_u, sum_et = measured.binning.sum_et_axes()
+    values = measured.sum_et.dense([np.arange(axis.size) for axis in (pt, wide_u, sum_et)])
+    if response is not None:
+        starts = recoil_map.axes["u"].index(wide_u.edges[:-1])
+        marginal = np.add.reduceat(recoil_map.values().sum(axis=1), starts, axis=1)
+        prior = np.repeat(marginal, sum_et.size, axis=1)[None]
+        folding = Folding(response.hist.values().sum(axis=0, keepdims=True))
+        step = bayes_step(folding, values.reshape(prior.shape), prior)
+        values = step.unfolded.reshape(values.shape)
+    return hist.Hist(pt, wide_u, sum_et, data=values)

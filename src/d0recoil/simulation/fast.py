@@ -1,0 +1,100 @@
+"""The fast simulation: the lepton model and a recoil model, applied to generator events."""
+
+from __future__ import annotations
+
+import awkward as ak
+import numpy as np
+
+from d0recoil._random import fresh_keys, uniforms
+from d0recoil._typing import Seed
+from d0recoil.detector import Detector
+from d0recoil.detector.smearing import Lepton
+from d0recoil.events.records import record, weights
+from d0recoil.kinematics import momenta
+from d0recoil.recoil import RecoilModel
+from d0recoil.simulation.reconstruction import ACCEPTANCE_STREAM, Truth, reconstruct
+
+
+def simulate_w(
+    generated: ak.Array,
+    detector: Detector,
+    recoil: RecoilModel,
+    *,
+    rng: Seed = None,
+    weighted: bool = False,
+    max_eta: float | None = None,
+) -> ak.Array:
+    """Measure generator W events.
+
+    Parameters
+    ----------
+    generated
+        Generator records.
+    detector, recoil
+        The lepton model, and a recoil library or any other recoil model.
+    weighted
+        Keep every event, with its efficiency in its weight. Otherwise the efficiencies reject
+        events at random, as in data.
+    max_eta
+        Leave out events with a lepton beyond this detector η, which saves time.
+
+    Returns
+    -------
+    awkward.Array
+        W records before any selection, with the true ``boson``.
+    """
+    return _simulate(generated, ("lepton",), detector, recoil, rng, weighted, max_eta)
+
+
+def simulate_z(
+    generated: ak.Array,
+    detector: Detector,
+    recoil: RecoilModel,
+    *,
+    rng: Seed = None,
+    weighted: bool = False,
+    max_eta: float | None = None,
+) -> ak.Array:
+    """Measure generator Z events, as `simulate_w` does W events."""
+    return _simulate(generated, ("l1", "l2"), detector, recoil, rng, weighted, max_eta)
+
+
+def _four_vector(lepton: Lepton) -> ak.Array:
+    pt = lepton.pt
+    return momenta(
+        px=pt * lepton.cos_phi,
+        py=pt * lepton.sin_phi,
+        pz=pt * lepton.sinh_eta,
+        E=pt * np.sqrt(1 + lepton.sinh_eta**2),
+    )
+
+
+def _simulate(
+    generated: ak.Array,
+    names: tuple[str, ...],
+    detector: Detector,
+    recoil: RecoilModel,
+    rng: Seed,
+    weighted: bool,
+    max_eta: float | None,
+) -> ak.Array:
+    truth = Truth.of(generated, len(names), detector)
+    keys = fresh_keys(len(generated), rng)
+    measured = reconstruct(truth, detector, recoil, keys, max_eta=max_eta)
+    rows, leptons = measured.rows, measured.leptons
+    weight = weights(generated)[rows] if weighted or "weight" in generated.fields else None
+    events = record(
+        **dict(zip(names, map(_four_vector, leptons), strict=True)),
+        met=momenta(
+            px=-measured.ux - sum(lepton.pt * lepton.cos_phi for lepton in leptons),
+            py=-measured.uy - sum(lepton.pt * lepton.sin_phi for lepton in leptons),
+        ),
+        sum_et=measured.sum_et,
+        weight=weight * measured.efficiency if weighted and weight is not None else weight,
+        luminosity=measured.drawn.get("luminosity"),
+        vertex_z=measured.vertex_z if detector.vertex_spread else None,
+        boson=momenta(px=truth.boson_px[rows], py=truth.boson_py[rows]),
+    )
+    if weighted:
+        return events
+    return ak.to_packed(events[uniforms(keys[rows], ACCEPTANCE_STREAM) < measured.efficiency])
