@@ -1,6 +1,8 @@
 """Files to events, and back."""
 
 from d0recoil.events.flatten import flat_columns
+from d0recoil.io.describe import describe_files
+from d0recoil.io.histograms import read_histogram
 from d0recoil.io.files import read_toml
 from d0recoil.io.generator import GeneratorChunk, read_generator, read_generator_with_columns
 from d0recoil.io.reading import read_w, read_z
@@ -14,6 +16,8 @@ __all__ = [
     "read_generator",
     "read_generator_with_columns",
     "read_toml",
+    "describe_files",
+    "read_histogram",
     "read_w",
     "read_z",
     "write_events",
