@@ -88,7 +88,8 @@ def divide(data: Floats, folded: Floats, ratio: Floats) -> int:
     for j in range(len(data)):
         top, bottom, out = data[j].reshape(-1), folded[j].reshape(-1), ratio[j].reshape(-1)
         for i in range(len(least)):
-            out[i] = top[i] / bottom[i] if bottom[i] > least[i] * top[i] else 0.0
+            accurate = (bottom[i] > least[i] * top[i]) & (bottom[i] < _LARGEST_RATIO * top[i])
+            out[i] = top[i] / bottom[i] if accurate else 0.0
             left_out += (top[i] > 0) & (out[i] == 0)
     return left_out
 
@@ -136,3 +137,16 @@ def share_directly(
                             term = np.ldexp(term, 600)
                         shared[origins[s], t, u] += min(term * scale, 1.0) * data[j, m, u]
     return unexplained
+
+
+@kernel
+def moved_fraction(before: Floats, after: Floats) -> float:
+    """Half the summed difference of two distributions, each normalised to 1."""
+    old, new = before.reshape(-1), after.reshape(-1)
+    old_total, new_total = old.sum(), new.sum()
+    if min(old_total, new_total) < 1e-300:
+        return 0.0
+    moved = 0.0
+    for i in range(len(old)):
+        moved += abs(new[i] / new_total - old[i] / old_total)
+    return moved / 2
