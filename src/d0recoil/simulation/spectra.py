@@ -46,18 +46,25 @@ class Luminosity(Settings):
     slope: float
 
     def __call__(self, m: Floats) -> Floats:
-        return m**self.power * np.exp(-self.slope * m)
+        return np.asarray(m**self.power * np.exp(-self.slope * m))
 
 
 class PtSpectrum(Settings):
-    """q (1 + (q/core)²)^-power exp(-q/tail), for the boson's pT q."""
+    """q (1 + (q/core)²)^-power exp(-q/tail), for the boson's pT q.
+
+    With ``tail_power``, the last factor is (1 + (q/tail)²)^-tail_power, which falls more slowly.
+    """
 
     core: Positive
     power: float
     tail: Positive
+    tail_power: Positive | None = None
 
     def __call__(self, q: Floats) -> Floats:
-        return q * (1 + (q / self.core) ** 2) ** -self.power * np.exp(-q / self.tail)
+        peak = q * (1 + (q / self.core) ** 2) ** -self.power
+        if self.tail_power is None:
+            return np.asarray(peak * np.exp(-q / self.tail))
+        return np.asarray(peak * (1 + (q / self.tail) ** 2) ** -self.tail_power)
 
 
 class RapiditySpectrum(Settings):
