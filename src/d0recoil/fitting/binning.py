@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Self
+from typing import Any, Self
 
 import awkward as ak
 import hist
@@ -83,7 +83,7 @@ def group_axis() -> hist.axis.Integer:
     return hist.axis.Integer(0, N_GROUPS, name="group", underflow=False, overflow=False)
 
 
-def histogram_w(events: ak.Array, binning: Binning | None = None) -> dict[str, hist.Hist]:
+def histogram_w(events: ak.Array, binning: Binning | None = None) -> dict[str, hist.Hist[Any]]:
     """Histograms of MT, lepton pT and MET for W records that have passed the selection."""
     if not {"lepton", "met"} <= set(events.fields):
         raise InputError(

@@ -109,7 +109,9 @@ def combine(results: Mapping[str, FitResult], covariances: Mapping[str, Any]) ->
     weights /= weights.sum()
     values = np.array([results[name].value for name in names])
     residuals = values - weights @ values
-    errors = {name: math.sqrt(max(weights @ each @ weights, 0.0)) for name, each in blocks.items()}
+    errors = {
+        name: math.sqrt(abs(float(weights @ each @ weights))) for name, each in blocks.items()
+    }
     return Combination(
         value=float(weights @ values),
         stat=errors["stat"],

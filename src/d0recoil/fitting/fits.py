@@ -11,6 +11,7 @@ from pydantic import model_validator
 from d0recoil._settings import Positive, Range, Settings
 from d0recoil.errors import InputError, warn
 from d0recoil.fitting.backgrounds import Background, check_backgrounds
+from d0recoil.fitting.binning import observable_axis
 from d0recoil.fitting.likelihood import PARAMETERS, Likelihood
 from d0recoil.fitting.minimum import MASS, WIDTH, Minimum
 from d0recoil.fitting.propagation import SOURCES, propagate
@@ -96,7 +97,7 @@ def fit_mass(
     width
         The width to hold, in GeV. The default is the templates' reference.
     """
-    templates.matrix(observable)
+    observable_axis(observable)  # refuses an unknown name
     fit_range = RANGES[f"mass_{observable}"] if fit_range is None else fit_range
     likelihood = Likelihood(data, templates, observable, fit_range, backgrounds=backgrounds)
     return _fit_one(likelihood, MASS, width)
@@ -183,22 +184,7 @@ def fit_all(
         except InputError as error:
             results[name] = FitResult(name, fit_range, reason=str(error))
 
-    point, problems = _solve(likelihoods, templates, fits)
-    for name, likelihood in likelihoods.items():
-        free = PARAMETERS.index(name.partition("_")[0])
-        other = PARAMETERS[1 - free]
-        result = Minimum(likelihood, [free], **point).result()
-        if getattr(fits, other) is not None:
-            result = replace(result, held_from="given")
-        elif other in problems:
-            note = (
-                f"The {other} is held at the templates' reference, {point[other]:g} GeV, since "
-                f"the fit {SOURCES[other]} {problems[other]}."
-            )
-            result = replace(result, note=note)
-        else:
-            result = replace(result, held_from="fit")
-        results[name] = result
+    results |= _solve(likelihoods, templates, fits)
     # Leaving a fit out is the user's own choice, and needs no warning.
     for note in dict.fromkeys(
         each.note
@@ -214,8 +200,8 @@ def fit_all(
 
 def _solve(
     likelihoods: Mapping[str, Likelihood], templates: Templates, fits: Fits
-) -> tuple[dict[str, float], dict[str, str]]:
-    """The mass and width to hold, and for each that fell back on the reference, why."""
+) -> dict[str, FitResult]:
+    """Run the fits, and start again whenever a parameter has to fall back on the reference."""
     start = {name: getattr(fits, name) or getattr(templates.line_shape, name) for name in SOURCES}
     problems = {
         parameter: "is not valid" if source in fits.ranges else "was not asked for"
@@ -225,10 +211,30 @@ def _solve(
     while True:
         point = dict(start)
         fitted = [name for name in SOURCES if name not in problems and getattr(fits, name) is None]
-        problem = _iterate(likelihoods, point, fitted)
-        if not problem:
-            return point, problems
-        problems |= problem
+        found = _iterate(likelihoods, point, fitted)
+        if not found:
+            results = {
+                name: Minimum(each, [WIDTH if name == "width_mt" else MASS], **point).result()
+                for name, each in likelihoods.items()
+            }
+            # Minos, which runs only here, can still find a limit within reach.
+            found = {name: "is not valid" for name in fitted if not results[SOURCES[name]].valid}
+            if not found:
+                return {name: _with_origin(each, fits, problems) for name, each in results.items()}
+        problems |= found
+
+
+def _with_origin(result: FitResult, fits: Fits, problems: Mapping[str, str]) -> FitResult:
+    other = result.held_parameter
+    if getattr(fits, other) is not None:
+        return replace(result, held_from="given")
+    if other not in problems:
+        return replace(result, held_from="fit")
+    note = (
+        f"The {other} is held at the templates' reference, {result.held:g} GeV, since the fit "
+        f"{SOURCES[other]} {problems[other]}."
+    )
+    return replace(result, note=note)
 
 
 def _iterate(

@@ -28,9 +28,9 @@ class Comparison(NamedTuple):
     ``prediction`` includes ``background``. ``chi`` is (data - prediction) / σ for each bin.
     """
 
-    data: hist.Hist
-    prediction: hist.Hist
-    background: hist.Hist | None
+    data: hist.Hist[Any]
+    prediction: hist.Hist[Any]
+    background: hist.Hist[Any] | None
     chi: Floats
 
 
@@ -203,9 +203,9 @@ class Likelihood:
         label = self.templates.hists[self.observable].axes[0].label
         axis = hist.axis.Variable(self.edges[cuts], name=self.observable, label=label, flow=False)
 
-        def filled(values: Floats, variances: Floats) -> hist.Hist:
+        def filled(values: Floats, variances: Floats) -> hist.Hist[Any]:
             histogram = hist.Hist(axis, storage=hist.storage.Weight())
-            histogram[...] = np.column_stack([values, variances])
+            histogram.view()[...] = np.column_stack([values, variances])
             return histogram
 
         expected, variances, chi = self._compare(point, cuts)

@@ -45,7 +45,7 @@ class _Chain:
     def data_covariance(self, templates: Templates, noise: Floats | None) -> Floats:
         # Histograms of single observables cannot tell how the observables are correlated, but the
         # templates' groups can. Only the small cross terms of the chain rest on that estimate.
-        correlation = np.eye(len(self.responses))
+        correlation: Floats = np.eye(len(self.responses))
         if noise is not None:
             correlation = _correlation(noise @ noise.T)
         observables = np.array([each.observable for each in self.results.values()])
@@ -126,7 +126,7 @@ def scores(results: Mapping[str, FitResult], templates: Templates) -> dict[str, 
         ``scores[fit][observable]`` in GeV, an array over that axis and its overflow bin.
     """
     chain = _Chain(results)
-    tables = {}
+    tables: dict[str, dict[str, Floats]] = {}
     for name, factors in zip(chain.results, chain.matrix, strict=True):
         table = {each: np.zeros(len(templates.matrix(each))) for each in templates.hists}
         for factor, source, response in zip(
@@ -146,7 +146,7 @@ def fit_covariances(results: Mapping[str, FitResult], templates: Templates) -> d
     if not chain.results:
         return {}
     embedding = np.eye(len(results))[:, [name in chain.results for name in results]] @ chain.matrix
-    covariances = {}
+    covariances: dict[str, Floats] = {}
     if (noise := chain.template_noise(templates)) is not None:
         covariances["template_statistics"] = embedding @ noise @ noise.T @ embedding.T
     shifts = np.array([each.background_shifts for each in chain.responses])

@@ -86,9 +86,9 @@ class FitResult:
     held_from: Literal["fit", "given", "reference"] = "reference"
     note: str | None = None
     scan: Scan | None = None
-    data: hist.Hist | None = None
-    prediction: hist.Hist | None = None
-    background: hist.Hist | None = None
+    data: hist.Hist[Any] | None = None
+    prediction: hist.Hist[Any] | None = None
+    background: hist.Hist[Any] | None = None
     chi: Floats | None = None
     nuisances: Mapping[str, float] = field(default_factory=dict)
     background_shifts: Mapping[str, float] = field(default_factory=dict)

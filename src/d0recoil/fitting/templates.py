@@ -62,9 +62,9 @@ class Templates:
         Numbers that add, such as the events generated and selected.
     """
 
-    hists: Mapping[str, hist.Hist]
-    groups: Mapping[str, hist.Hist]
-    generated_mass: hist.Hist
+    hists: Mapping[str, hist.Hist[Any]]
+    groups: Mapping[str, hist.Hist[Any]]
+    generated_mass: hist.Hist[Any]
     line_shape: LineShape
     counts: Mapping[str, float] = field(default_factory=dict)
 
@@ -130,7 +130,9 @@ class Templates:
         departures: Floats = contents - np.outer(contents.sum(axis=1), shares)
         return departures / float(np.sqrt(kept))
 
-    def at(self, name: str, mass: float | None = None, width: float | None = None) -> hist.Hist:
+    def at(
+        self, name: str, mass: float | None = None, width: float | None = None
+    ) -> hist.Hist[Any]:
         """The template of one observable for a running-width Breit-Wigner, with its variances.
 
         Parameters

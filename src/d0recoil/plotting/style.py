@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import matplotlib as mpl
 import mplhep
@@ -11,7 +12,7 @@ import mplhep
 # Petroff's sequence (arXiv:2107.02270), which readers with colour blindness can tell apart.
 COLOURS = ("#5790fc", "#f89c20", "#e42536", "#964a8b", "#9c9ca1", "#7a21dd")
 
-_ADJUSTMENTS = {
+_ADJUSTMENTS: dict[Any, Any] = {
     "axes.prop_cycle": f"cycler(color={list(COLOURS)})",
     "axes.formatter.useoffset": False,
     "axes.labelsize": 14,
