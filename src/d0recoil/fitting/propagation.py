@@ -128,7 +128,9 @@ def scores(results: Mapping[str, FitResult], templates: Templates) -> dict[str, 
     chain = _Chain(results)
     tables: dict[str, dict[str, Floats]] = {}
     for name, factors in zip(chain.results, chain.matrix, strict=True):
-        table = {each: np.zeros(len(templates.matrix(each))) for each in templates.hists}
+        table: dict[str, Floats] = {
+            each: np.zeros(len(templates.matrix(each))) for each in templates.hists
+        }
         for factor, source, response in zip(
             factors, chain.results.values(), chain.responses, strict=True
         ):
