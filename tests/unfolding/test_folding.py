@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from d0recoil.errors import InputError
 from d0recoil.unfolding import folding as module
-from d0recoil.unfolding.folding import Folding, bayes_step
+from d0recoil.unfolding.folding import Folding, bayes_step, bayes_steps
 
 
 def dense(kernel):
@@ -68,6 +68,26 @@ def test_equals_the_dense_twin(n_shift, even, mirrored, monkeypatch):
     assert_array_equal(step.unfolded > 0, unfolded > 0)
     assert_allclose(step.folded, folded, rtol=1e-8)
     assert step.unexplained == pytest.approx(unexplained)
+
+
+@pytest.mark.parametrize("mirrored", [False, True])
+def test_repeated_steps_and_their_record(mirrored, monkeypatch):
+    monkeypatch.setattr(module, "_GROUP_CELLS", 1)
+    kernel, data, prior = problem(3, (6, 9, 7, 40), True, mirrored)
+    steps = bayes_steps(Folding(kernel), data, prior, 3)
+    for i in range(3):
+        unfolded, unexplained = obvious_step(kernel, data, prior)
+        scaled = prior / prior.sum(axis=(0, 1)).clip(1e-30) * unfolded.sum(axis=(0, 1))
+        folded = (dense(kernel) @ unfolded.reshape(-1, 40)).reshape(data.shape)
+        used = (data > 0) & (folded > 0)
+        assert steps.totals[i] == pytest.approx(unfolded.sum())
+        assert steps.changes[i] == pytest.approx(abs(unfolded - scaled).sum() / 2 / unfolded.sum())
+        assert steps.deviances[i] == pytest.approx(
+            2 * data[used] @ np.log(data[used] / folded[used])
+        )
+        prior = unfolded
+    assert_allclose(steps.unfolded, unfolded, rtol=1e-9, atol=1e-8)
+    assert steps.unexplained == pytest.approx(unexplained)
 
 
 @settings(derandomize=True, deadline=None, database=None, max_examples=200)

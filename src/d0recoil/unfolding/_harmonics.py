@@ -10,7 +10,7 @@ import numpy as np
 from d0recoil._typing import Floats, Integers
 from d0recoil.unfolding import _loops
 
-_BLOCK_ROWS = 24
+_BLOCK_ROWS = 16
 
 
 def band_limits(matrices: Floats) -> Integers:

@@ -140,13 +140,17 @@ def share_directly(
 
 
 @kernel
-def moved_fraction(before: Floats, after: Floats) -> float:
-    """Half the summed difference of two distributions, each normalised to 1."""
-    old, new = before.reshape(-1), after.reshape(-1)
-    old_total, new_total = old.sum(), new.sum()
-    if min(old_total, new_total) < 1e-300:
-        return 0.0
-    moved = 0.0
+def compare(before: Floats, after: Floats) -> tuple[float, float]:
+    """The total of `after`, and how much of it moved once each spectator is scaled to match."""
+    width = before.shape[2]
+    old, new = before.reshape(-1, width), after.reshape(-1, width)
+    old_totals, new_totals, moved = np.zeros(width), np.zeros(width), np.zeros(width)
     for i in range(len(old)):
-        moved += abs(new[i] / new_total - old[i] / old_total)
-    return moved / 2
+        for u in range(width):
+            old_totals[u] += old[i, u]
+            new_totals[u] += new[i, u]
+    per_old = 1 / np.maximum(old_totals, 1e-307)
+    for i in range(len(old)):
+        for u in range(width):
+            moved[u] += abs(new[i, u] - min(old[i, u] * per_old[u], 1.0) * new_totals[u])
+    return new_totals.sum(), moved.sum() / 2

@@ -9,11 +9,11 @@ import numpy as np
 
 from d0recoil._typing import Floats
 from d0recoil.errors import InputError, warn
-from d0recoil.unfolding import _loops, _propagation
+from d0recoil.unfolding import _propagation
 from d0recoil.unfolding._histograms import Histogram, as_histogram, filled
 from d0recoil.unfolding._layout import measured_axes, read_prior, sides
 from d0recoil.unfolding._problem import Problem
-from d0recoil.unfolding.folding import Step
+from d0recoil.unfolding.folding import bayes_steps
 from d0recoil.unfolding.response import Response
 from d0recoil.unfolding.result import Iteration, Unfolded
 
@@ -62,16 +62,17 @@ def unfold(
     problem = Problem(response, measured, true, cells, known, read_prior(prior, true), iterations)
 
     variances = true.from_core(_propagation.variances(problem)) if errors else None
-    step, history = _iterate(problem)
+    steps = bayes_steps(response.folding, problem.signal(), problem.prior, iterations)
+    figures = np.stack([steps.totals, steps.changes, steps.deviances], axis=1).tolist()
     flow = _flow_cells(data)
     result = Unfolded(
-        hist=filled(true.axes, true.from_core(step.unfolded), variances),
-        unexplained=step.unexplained,
+        hist=filled(true.axes, true.from_core(steps.unfolded), variances),
+        unexplained=steps.unexplained,
         fakes=float(cells.sum(axis=(0, 2)) @ (1 - response._purity)),
         flow=float(flow.sum()),
         negative=float(below_zero.sum()),
         negative_cells=len(below_zero),
-        history=history,
+        history=tuple(Iteration(number, *row) for number, row in enumerate(figures, start=1)),
         _problem=problem,
     )
     if flow.any():
@@ -92,27 +93,6 @@ def unfold(
     if blind := np.count_nonzero(response.folding.efficiency == 0):
         warn(f"The response never sees {blind} of its true bins, so the result is 0 there.")
     return result
-
-
-def _iterate(problem: Problem) -> tuple[Step, tuple[Iteration, ...]]:
-    signal = problem.signal().ravel()
-    occupied = np.flatnonzero(signal)
-    signal = signal[occupied]
-
-    def deviance(folded: Floats) -> float:
-        expected = folded.ravel()[occupied]
-        explained, expected = signal[expected > 0], expected[expected > 0]
-        return float(2 * explained @ (np.log(explained) - np.log(expected)))
-
-    summaries: list[tuple[float, float]] = []
-    deviances = []
-    for prior, step in problem.steps():
-        if summaries:  # a step folds the estimate before it
-            deviances.append(deviance(step.folded))
-        summaries.append((float(step.unfolded.sum()), _loops.moved_fraction(prior, step.unfolded)))
-    deviances.append(deviance(problem.response.folding.fold(step.unfolded)))
-    history = tuple(Iteration(i + 1, *summaries[i], deviances[i]) for i in range(len(summaries)))
-    return step, history
 
 
 def _flow_cells(data: Histogram) -> Floats:

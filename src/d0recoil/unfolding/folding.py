@@ -19,7 +19,7 @@ from d0recoil.unfolding._harmonics import Convolution, band_limits
 
 MAX_SHIFTS = 2048
 # Spectators are worked on in groups of about this many cells, which bounds the temporaries.
-_GROUP_CELLS = 600_000
+_GROUP_CELLS = 1_000_000
 
 
 class Folding:
@@ -128,6 +128,79 @@ def bayes_step(folding: Folding, data: ArrayLike, prior: ArrayLike) -> Step:
     term, so events are conserved whatever the prior's range. The step is about twice as fast
     if the kernel is even in the shift, and data and prior are equal at j and n_shift - 1 - j.
     """
+    seen, belief, rows = _inspect_pair(folding, data, prior)
+    unfolded, folded = np.zeros(belief.cells.shape), np.zeros(seen.cells.shape)
+    unexplained = float(seen.cells[:, :, seen.filled & ~belief.filled].sum())
+    for columns in folding._groups(belief.filled & ~seen.filled, rows):
+        _loops.scatter(folding._forward(_take(belief.cells, columns, rows)), columns, folded)
+    for columns in folding._groups(belief.filled & seen.filled, rows):
+        assumed = _take(belief.cells, columns, rows)
+        step = _step(folding, _take(seen.cells, columns, rows), assumed, folding._forward(assumed))
+        _loops.scatter(step.unfolded, columns, unfolded)
+        _loops.scatter(step.folded, columns, folded)
+        unexplained += step.unexplained
+    return Step(unfolded, folded, unexplained)
+
+
+class Steps(NamedTuple):
+    """The last of several Bayes steps, and for each step the figures of an `Iteration`."""
+
+    unfolded: Floats
+    unexplained: float
+    totals: Floats
+    changes: Floats
+    deviances: Floats
+
+
+def bayes_steps(folding: Folding, data: ArrayLike, prior: ArrayLike, iterations: int) -> Steps:
+    """Repeat `bayes_step`, each result being the next prior.
+
+    Faster than a loop over it, since each group of spectator bins is copied in and out only once.
+    """
+    seen, belief, rows = _inspect_pair(folding, data, prior)
+    unfolded, unexplained = np.zeros(belief.cells.shape), 0.0
+    totals, moved, deviances = np.zeros((3, iterations))
+    for columns in folding._groups(seen.filled, rows):
+        observed, estimate = _take(seen.cells, columns, rows), _take(belief.cells, columns, rows)
+        occupied = np.flatnonzero(observed)
+        expected = folding._forward(estimate)
+        for i in range(iterations):
+            step = _step(folding, observed, estimate, expected)
+            total, change = _loops.compare(estimate, step.unfolded)
+            totals[i] += total
+            moved[i] += change
+            estimate, expected = step.unfolded, folding._forward(step.unfolded)
+            deviances[i] += _deviance(observed.take(occupied), expected.take(occupied))
+        _loops.scatter(estimate, columns, unfolded)
+        unexplained += step.unexplained
+    copies = len(folding.kernel) // rows
+    changes = moved / np.where(totals > 0, totals, 1)
+    return Steps(unfolded, unexplained, copies * totals, changes, copies * deviances)
+
+
+def _step(folding: Folding, observed: Floats, prior: Floats, expected: Floats) -> Step:
+    """One step on a group of spectator bins, given the folded prior. Rings may be halves."""
+    ratio = np.empty_like(observed)
+    left_out = _loops.divide(observed, expected, ratio)
+    shared = folding._backward(ratio)
+    shared *= prior
+    unexplained = 0.0
+    if left_out:
+        unexplained = _loops.share_directly(
+            folding.kernel, folding._band, observed, ratio, prior, expected, shared
+        )
+    shared /= np.where(folding.efficiency > 0, folding.efficiency, 1.0)[:, np.newaxis]
+    return Step(shared, expected, unexplained * (len(folding.kernel) // len(observed)))
+
+
+def _deviance(observed: Floats, expected: Floats) -> float:
+    observed, expected = observed[expected > 0], expected[expected > 0]
+    return float(2 * observed @ (np.log(observed) - np.log(expected)))
+
+
+def _inspect_pair(
+    folding: Folding, data: ArrayLike, prior: ArrayLike
+) -> tuple[_Input, _Input, int]:
     _, n_measured, n_true = folding.kernel.shape
     seen = folding._inspect(data, n_measured, "data", signed=False)
     belief = folding._inspect(prior, n_true, "prior", signed=False)
@@ -135,28 +208,7 @@ def bayes_step(folding: Folding, data: ArrayLike, prior: ArrayLike) -> Step:
         raise InputError(
             f"The data have {len(seen.filled)} spectator bins and the prior {len(belief.filled)}."
         )
-    rows = folding._rows(seen.mirrored and belief.mirrored)
-    efficiency = np.where(folding.efficiency > 0, folding.efficiency, 1.0)[:, np.newaxis]
-    unfolded, folded = np.zeros(belief.cells.shape), np.zeros(seen.cells.shape)
-    unexplained = float(seen.cells[:, :, seen.filled & ~belief.filled].sum())
-
-    for columns in folding._groups(belief.filled & ~seen.filled, rows):
-        _loops.scatter(folding._forward(_take(belief.cells, columns, rows)), columns, folded)
-    for columns in folding._groups(belief.filled & seen.filled, rows):
-        observed, assumed = _take(seen.cells, columns, rows), _take(belief.cells, columns, rows)
-        expected = folding._forward(assumed)
-        ratio = np.empty_like(observed)
-        left_out = _loops.divide(observed, expected, ratio)
-        shared = folding._backward(ratio)
-        shared *= assumed
-        if left_out:
-            unexplained += (len(folding.kernel) // rows) * _loops.share_directly(
-                folding.kernel, folding._band, observed, ratio, assumed, expected, shared
-            )
-        shared /= efficiency
-        _loops.scatter(shared, columns, unfolded)
-        _loops.scatter(expected, columns, folded)
-    return Step(unfolded, folded, unexplained)
+    return seen, belief, folding._rows(seen.mirrored and belief.mirrored)
 
 
 class _Input(NamedTuple):

@@ -27,8 +27,8 @@ class Iteration:
     total
         The estimated number of true events.
     change
-        The fraction of the distribution that this iteration moved: ½ Σ abs(p - p_before), with
-        both normalised to 1.
+        The fraction of the estimate that this iteration moved: ½ Σ abs(n - n_before) / Σ n,
+        with n_before scaled to the same total in each spectator bin.
     deviance
         2 Σ d ln(d / f), between the explained data d and the folded estimate f. It is a χ² for
         large unweighted counts, and never rises from one iteration to the next.
