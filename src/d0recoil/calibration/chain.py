@@ -1,0 +1,88 @@
+"""All the measurements in turn, from events to a `Detector`."""
+
+from __future__ import annotations
+
+import sys
+from dataclasses import dataclass
+
+import awkward as ak
+
+from d0recoil._typing import Seed
+from d0recoil.calibration._fields import identified
+from d0recoil.calibration.efficiency import EfficiencyFit, measure_efficiency
+from d0recoil.calibration.peak import PeakFit, fit_z_peak
+from d0recoil.calibration.response import measure_response
+from d0recoil.calibration.window import WindowFit, measure_window
+from d0recoil.detector import Detector
+from d0recoil.errors import warn
+from d0recoil.events import Selection, select_library_z, select_w, select_z
+from d0recoil.recoil import LibraryInput, build_library, correct_z
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """The measured ``detector``, and the fits that it came from."""
+
+    detector: Detector
+    window: WindowFit
+    efficiency: EfficiencyFit
+    peak: PeakFit
+
+
+def measure_detector(
+    z: ak.Array,
+    w: ak.Array,
+    generated_z: ak.Array,
+    response: Detector | ak.Array,
+    *,
+    radius: float | None = None,
+    selection: Selection | None = None,
+    rng: Seed = None,
+) -> Calibration:
+    """Measure Δu∥ on W events, and the efficiencies, scale and resolution on Z events.
+
+    Parameters
+    ----------
+    z
+        Z events before selection and identification, as `measure_efficiency` describes.
+    w
+        W events before selection, with the rotated windows that `measure_window` describes.
+    generated_z
+        Generator Z records for `fit_z_peak`.
+    response
+        What data cannot tell: the offset, the form of the resolution, the radius within which
+        photons merge and the leakage. Either a detector that states them, or simulated events
+        for `measure_response`.
+    radius
+        The calorimeter's, in cm. The default is that of a stated ``response``.
+    selection
+        The analysis's cuts. The tables are measured without its cut on the recoil.
+
+    Returns
+    -------
+    Calibration
+        Its detector's ``uncertainty`` has the statistical errors of the scale and resolution.
+    """
+    cuts = selection or Selection()
+    if not isinstance(response, Detector):
+        response = measure_response(response, radius=radius, selection=cuts)
+    radius = response.radius if radius is None else radius
+    any_recoil = cuts.replace(max_recoil=sys.float_info.max**0.25)
+    window = measure_window(select_w(w, any_recoil, radius=radius).events, radius=radius)
+    efficiency = measure_efficiency(select_z(z, any_recoil, radius=radius).events, radius=radius)
+    leakage = response.window.model_dump(include={"leakage", "leakage_fraction"})
+    detector = response.replace(
+        radius=radius, window=window.window.replace(**leakage), efficiency=efficiency.efficiency
+    )
+
+    in_library = select_library_z(z[identified(z)], cuts, radius=radius).events
+    recoils = LibraryInput.from_events(correct_z(in_library, detector))
+    library = build_library(recoils, None, unfolding="none")
+    peak = fit_z_peak(z, generated_z, detector, library, selection=cuts, rng=rng)
+    if not peak.valid:
+        warn("The fit to the Z peak did not converge: do not trust the scale and the resolution.")
+        return Calibration(peak.detector, window, efficiency, peak)
+    errors = detector.uncertainty.replace(
+        scale=peak.scale_error / peak.scale, resolution=peak.resolution_error / peak.resolution
+    )
+    return Calibration(peak.detector.replace(uncertainty=errors), window, efficiency, peak)

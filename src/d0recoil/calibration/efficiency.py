@@ -1,0 +1,106 @@
+"""The identification efficiency, by tag and probe."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import awkward as ak
+import numpy as np
+
+from d0recoil._typing import Floats
+from d0recoil.calibration._fields import Points, chosen_points, finite_rows, flags, present, require
+from d0recoil.calibration._tables import Term, fit_tables
+from d0recoil.detector import Efficiency
+from d0recoil.errors import InputError, warn
+from d0recoil.events.records import leptons, recoil, weights
+from d0recoil.events.selection import detector_eta
+from d0recoil.kinematics import components, magnitude, u_parallel
+
+_POINTS: dict[str, tuple[float, ...]] = {
+    "u_parallel": (-50, -15, -5, 0, 3, 6, 10, 15, 25, 50),
+    "sum_et": (0, 50, 90, 130, 180, 260),
+    "pt": (25, 35, 45, 70),
+    "eta": (0, 1.1),
+}
+
+
+@dataclass(frozen=True)
+class EfficiencyFit:
+    """The efficiency of one lepton, as a product of tables.
+
+    Attributes
+    ----------
+    efficiency
+        For `Detector`. Each table peaks at 1, so the product has the efficiency's shape.
+    normalisation
+        The factor that makes that product the absolute efficiency. It cancels in every fit.
+    errors
+        The statistical error at each point of each table, for a fixed average of the table.
+    mean, mean_error
+        The fraction of all probes that passed.
+    """
+
+    efficiency: Efficiency
+    normalisation: float
+    errors: Mapping[str, Floats]
+    mean: float
+    mean_error: float
+
+
+def measure_efficiency(
+    events: ak.Array, *, radius: float | None = None, points: Points | None = None
+) -> EfficiencyFit:
+    """Fit ε = ε(u∥) · ε(SET) · ε(pT) · ε(abs(η)) to the probes of Z events.
+
+    The four variables are correlated, so the tables are fitted together: the product of four
+    separate projections would count the same loss several times.
+
+    Parameters
+    ----------
+    events
+        Z events after the lepton and mass cuts, best with no cut on the recoil, and before the
+        identification. Each lepton has the field ``passed``, and is a probe if the other passed.
+        Without a ``sum_et``, that table is left out. Backgrounds are subtracted by weights.
+    radius
+        The calorimeter's, in cm, to use detector η.
+    points
+        Other points for the tables ``u_parallel``, ``sum_et``, ``pt`` or ``eta``. An empty list
+        leaves a table out. Points with too few probes near them are dropped.
+    """
+    pair = leptons(events)
+    if len(pair) != 2:
+        raise InputError("Tag and probe needs Z events, but these have one lepton each.")
+    for lepton in pair:
+        require(lepton, ("passed",), "each lepton", "probes")
+    u, passed = recoil(events), np.array([flags(lepton["passed"]) for lepton in pair])
+    variables = {
+        "u_parallel": np.array([u_parallel(u, lepton) for lepton in pair]),
+        "pt": np.array([magnitude(*components(lepton)) for lepton in pair]),
+        "eta": np.abs([detector_eta(lepton, events, radius) for lepton in pair]),
+    }
+    if (sum_et := present(events, "sum_et")) is not None:
+        variables["sum_et"] = np.array([sum_et, sum_et])
+    weight = weights(events)
+    good = finite_rows("events", weight, *passed, *np.concatenate(list(variables.values())))
+    is_probe = (passed[::-1] == 1) & good
+    event = np.nonzero(is_probe)[1]
+    factors = [
+        {name: Term(variables[name][is_probe], knots)}
+        for name, knots in chosen_points(_POINTS, points).items()
+        if name in variables
+    ]
+    if not factors:
+        raise InputError("Every table is left out. Give points for at least one.")
+    fit = fit_tables(factors, passed[is_probe], weight[event], event, "probes")
+    if passed[is_probe].all():
+        warn("Every probe passed. Were the events saved before the identification?")
+
+    tables, errors, normalisation = {}, {}, 1.0
+    for name, table in fit.tables.items():
+        values = np.array(table.values) / (peak := max(table.values))
+        if values.min() < 0:
+            warn(f"The fitted {name} efficiency falls to {values.min():.2g}, which is set to 0.")
+        tables[name], errors[name] = table.with_values(values.clip(0)), fit.errors[name] / peak
+        normalisation *= peak
+    return EfficiencyFit(Efficiency(**tables), normalisation, errors, fit.mean, fit.mean_error)

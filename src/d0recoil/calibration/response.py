@@ -1,0 +1,134 @@
+"""What the Z peak cannot tell, from a simulation's truth."""
+
+from __future__ import annotations
+
+import awkward as ak
+import numpy as np
+from iminuit import Minuit
+
+from d0recoil._typing import Floats
+from d0recoil.calibration._fields import identified, present, require
+from d0recoil.calibration.window import measure_leakage
+from d0recoil.detector import Detector, Resolution, Window
+from d0recoil.detector.smearing import dress
+from d0recoil.errors import InputError
+from d0recoil.events import Selection
+from d0recoil.events.records import weights
+from d0recoil.events.selection import detector_eta
+from d0recoil.kinematics import column, components, magnitude, opening_angle
+
+_MIN_EVENTS = 1000
+_INNER, _OUTER = 0.1, 0.4  # every photon within the first ΔR merges, and none beyond the second
+_SOFT_PHOTON = 0.5
+
+
+def _dressed_pt(generated: ak.Array, radius: float) -> Floats:
+    px, py, _ = dress(generated, 1, Detector(preset="ideal", merge_radius=radius)).leptons[0]
+    return magnitude(px, py)
+
+
+def _merge_radius(generated: ak.Array, pt: Floats, weight: Floats) -> float:
+    """The cone that holds, on average, as much of the photons' energy as the windows do."""
+    radii = np.linspace(_INNER, _OUTER, 13)
+    dressed = np.array([_dressed_pt(generated, radius) for radius in radii])
+    near = dressed[-1] - dressed[0] > _SOFT_PHOTON
+    if not near.any():
+        return _INNER  # without photons any radius will do
+    response = (weight * pt)[~near].sum() / (weight * dressed[0])[~near].sum()
+    held = dressed[:, near] @ weight[near]
+    return float(np.interp(pt[near] @ weight[near] / response, held, radii))
+
+
+def _scale_and_offset(true: Floats, pt: Floats, cosh_eta: Floats, weight: Floats) -> Floats:
+    """The slope comes from pT at fixed η, since that is how W and Z electrons differ."""
+    design = np.column_stack([true, 1 / cosh_eta, np.ones(len(true))])
+    weighted = design.T * weight / true
+    scale = np.linalg.lstsq(weighted @ design, weighted @ pt)[0][0]
+    return np.array([scale, weighted[2] @ (pt - scale * true) / (weighted[2] @ design[:, 1])])
+
+
+def _resolution(energy: Floats, error: Floats, cosh_eta: Floats, weight: Floats) -> Resolution:
+    squares, slant = weight * error**2, cosh_eta - 1
+
+    def cost(constant: float, sampling: float, sampling_growth: float, noise: float) -> float:
+        stochastic = sampling**2 * np.exp(2 * sampling_growth * slant) * energy
+        variance = (constant * energy) ** 2 + stochastic + noise**2 + 1e-12
+        return float(np.sum(squares / variance) + weight @ np.log(variance))
+
+    minuit = Minuit(cost, constant=0.02, sampling=0.15, sampling_growth=0.5, noise=0.3)
+    minuit.limits = [(0, 0.5), (0, 5), (0, 3), (0, 20)]
+    minuit.migrad()
+    return Resolution(**minuit.values.to_dict())
+
+
+def measure_response(
+    events: ak.Array, *, radius: float | None = None, selection: Selection | None = None
+) -> Detector:
+    """Measure the form of the electron's response against the truth of simulated W events.
+
+    It finds the radius within which photons merge, the scale and offset, the terms of the
+    resolution, the errors of the angles, the leakage and the vertex's spread.
+
+    Parameters
+    ----------
+    events
+        W records before any cut, each with its generator record in ``generated``. The lepton has
+        the true ``underlying`` ET in its window and the true ``leakage``, in GeV, and optionally
+        ``passed``. A wide spectrum of boson masses gives the offset its lever arm.
+    radius
+        The calorimeter's, in cm.
+    selection
+        Its lepton cuts are applied, that in pT to the true electron.
+
+    Returns
+    -------
+    Detector
+        With no Δu∥ and no efficiencies, which come from data.
+    """
+    cuts = selection or Selection()
+    require(events, ("lepton", "generated"), "each W event", "truth")
+    require(events["lepton"], ("underlying", "leakage"), "each lepton", "truth")
+    vertex_z = present(events, "vertex_z")
+    central = np.abs(detector_eta(events["lepton"], events, radius)) < cuts.lepton_eta
+    events = ak.to_packed(
+        events[central & (_dressed_pt(events["generated"], _INNER) > cuts.lepton_pt)]
+    )
+    passed = identified(events)
+    if passed.sum() < _MIN_EVENTS:
+        raise InputError(
+            f"Only {passed.sum()} identified electrons pass the cuts, and the study needs "
+            f"{_MIN_EVENTS:,}. Simulate more events."
+        )
+    lepton, generated, weight = events["lepton"], events["generated"], weights(events)
+    pt = magnitude(*components(lepton))
+    own = pt - column(lepton["underlying"]) + column(lepton["leakage"])
+    if not np.isfinite(own + weight).all():
+        raise InputError("The simulated electrons' underlying, leakage or weight is not finite.")
+    merge_radius = _merge_radius(generated, own, weight)
+    true, eta = _dressed_pt(generated, merge_radius), detector_eta(lepton, events, None)
+    cosh_eta = np.cosh(eta)
+    scale, offset = _scale_and_offset(*(each[passed] for each in (true, own, cosh_eta, weight)))
+
+    # A photon near the window's border makes a tail that is no part of the resolution. The
+    # scatter of the window's other energy is part of it: the fast simulation adds only the mean.
+    clean = passed & (
+        _dressed_pt(generated, _OUTER) - _dressed_pt(generated, _INNER) < _SOFT_PHOTON
+    )
+    gain = np.average((pt - own)[clean], weights=weight[clean])
+    error = (pt - gain - scale * true) * cosh_eta - offset
+    turn = opening_angle(lepton, generated["l1"])
+    angles = eta - detector_eta(generated["l1"], events, None), np.sin(turn)
+    eta_error, phi_error = (np.average(x[clean] ** 2, weights=weight[clean]) ** 0.5 for x in angles)
+    return Detector(
+        preset="ideal",
+        scale=scale,
+        offset=offset,
+        resolution=_resolution(*(x[clean] for x in (true * cosh_eta, error, cosh_eta, weight))),
+        eta_resolution=eta_error,
+        phi_resolution=phi_error,
+        vertex_spread=0.0 if vertex_z is None else float(np.nanstd(vertex_z)),
+        radius=radius,
+        merge_radius=merge_radius,
+        photon_eta=Detector().photon_eta,
+        window=Window(leakage_fraction=max(measure_leakage(events)[0], 0.0)),
+    )

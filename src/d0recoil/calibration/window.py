@@ -1,0 +1,116 @@
+"""The energy that crosses the border of an electron's window."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import awkward as ak
+import numpy as np
+
+from d0recoil._typing import Floats
+from d0recoil.calibration._fields import (
+    Points,
+    chosen_points,
+    finite_rows,
+    flags,
+    identified,
+    present,
+    require,
+)
+from d0recoil.calibration._tables import Term, fit_tables
+from d0recoil.detector import Window
+from d0recoil.errors import InputError
+from d0recoil.events.records import leptons, recoil, weights
+from d0recoil.events.selection import detector_eta
+from d0recoil.kinematics import column, components, magnitude
+
+_POINTS: dict[str, tuple[float, ...]] = {
+    "energy": (-50, -20, -10, -5, 0, 3, 6, 10, 15, 25, 50),
+    "luminosity": (0, 1, 2, 4),
+    "eta": (0, 0.5, 1.1),
+}
+
+
+@dataclass(frozen=True)
+class WindowFit:
+    """Δu∥ in GeV.
+
+    Attributes
+    ----------
+    window
+        For `Detector`.
+    errors
+        The statistical error at each point of the tables ``energy``, ``luminosity`` and ``eta``.
+    mean, mean_error
+        Over all the windows.
+    """
+
+    window: Window
+    errors: Mapping[str, Floats]
+    mean: float
+    mean_error: float
+
+
+def measure_window(
+    events: ak.Array, *, radius: float | None = None, points: Points | None = None
+) -> WindowFit:
+    """Measure Δu∥ = (energy(u∥) + luminosity(L)) · eta(abs(η)) in windows rotated in φ.
+
+    Parameters
+    ----------
+    events
+        W or Z events after the lepton cuts, best with no cut on the recoil. Each has a list
+        ``windows`` of copies of its first lepton's window at the same η: their ``phi``, the ``et``
+        in them, and optionally whether they ``passed`` the lepton's isolation. Windows and leptons
+        that did not pass are not used. Without a ``luminosity``, that table is left out.
+    radius
+        The calorimeter's, in cm, to use detector η.
+    points
+        Other points for the tables ``energy``, ``luminosity`` or ``eta``. An empty list leaves one
+        of the last two out. Points with too few windows near them are dropped.
+    """
+    knots = chosen_points(_POINTS, points)
+    if "energy" not in knots:
+        raise InputError("The table energy needs at least one point.")
+    require(events, ("windows",), "each event", "probes")
+    require(events["windows"], ("phi", "et"), "each window", "probes")
+    event = np.repeat(np.arange(len(events)), ak.to_numpy(ak.num(events["windows"])))
+    windows = ak.flatten(events["windows"])
+    used = identified(events)[event]
+    if "passed" in windows.fields:
+        used &= flags(windows["passed"]) == 1
+    event, phi, et = event[used], column(windows["phi"])[used], column(windows["et"])[used]
+
+    ux, uy = components(recoil(events))
+    variables = {
+        "energy": ux[event] * np.cos(phi) + uy[event] * np.sin(phi),
+        "eta": np.abs(detector_eta(leptons(events)[0], events, radius))[event],
+    }
+    if (luminosity := present(events, "luminosity")) is not None:
+        variables["luminosity"] = luminosity[event]
+    weight = weights(events)[event]
+    good = finite_rows("windows", et, weight, *variables.values())
+    terms = {name: Term(variables[name][good], knots[name]) for name in knots if name in variables}
+    angular = [{"eta": terms.pop("eta")}] if "eta" in terms else []
+    fit = fit_tables([terms, *angular], et[good], weight[good], event[good], "rotated windows")
+    return WindowFit(Window.model_validate(fit.tables), fit.errors, fit.mean, fit.mean_error)
+
+
+def measure_leakage(events: ak.Array) -> tuple[float, float]:
+    """The fraction of an electron's pT that the recoil gains, and its statistical error.
+
+    This needs a simulation's truth: the field ``leakage`` of each lepton, in GeV. The fraction is
+    `Window.leakage_fraction`. With no simulation, state that or `Window.leakage` yourself.
+    """
+    for lepton in leptons(events):
+        require(lepton, ("leakage",), "each lepton", "truth")
+    leaked = np.sum([column(lepton["leakage"]) for lepton in leptons(events)], axis=0)
+    pt = np.sum([magnitude(*components(lepton)) for lepton in leptons(events)], axis=0)
+    weight = weights(events)
+    used = finite_rows("events", leaked, pt, weight) & identified(events)
+    leaked, pt = (weight * leaked)[used], (weight * pt)[used]
+    if pt.sum() <= 0:
+        raise InputError("No identified lepton is left to measure the leakage with.")
+    fraction = leaked.sum() / pt.sum()
+    return float(fraction), float(np.linalg.norm(leaked - fraction * pt) / pt.sum())
