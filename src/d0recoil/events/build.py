@@ -183,6 +183,6 @@ def w_events_from_leptons(
     partial: bool = False,
     **columns: Any,
 ) -> Selected:
-    """Make W records of the events with exactly one accepted lepton. See `z_events_from_leptons`."""
+    """Make W records of the events with just one accepted lepton. See `z_events_from_leptons`."""
     acceptance = Acceptance(selection or Selection(), radius)
     return _from_collection("W", leptons, met, acceptance, Units(unit), partial, columns)

@@ -48,14 +48,23 @@ class Units:
         return np.pi / 180 if self.angles == "degrees" else 1.0
 
 
+def _range(name: str) -> tuple[float, float]:
+    return _RANGES.get(name.rpartition("_")[2], (-_HUGE, _HUGE))
+
+
+def all_usable(name: str, values: Numbers) -> bool:
+    """A quick proof, from the extremes alone, that no value needs a closer look."""
+    if len(values) == 0:
+        return True
+    (low, high), least = _range(name), float(values.min())  # NaN if any value is
+    return least >= low and least > max(PLACEHOLDERS) and float(values.max()) <= high
+
+
 def usable(name: str, values: Numbers) -> Booleans:
     """Which values are finite, possible for the column of this name, and no placeholder."""
-    low, high = _RANGES.get(name.rpartition("_")[2], (-_HUGE, _HUGE))
-    if len(values) == 0:
-        return np.ones(0, dtype=bool)
-    least, most = values.min(), values.max()  # NaN if any value is
-    if least >= low and least > max(PLACEHOLDERS) and most <= high:
+    if all_usable(name, values):
         return np.ones(len(values), dtype=bool)
+    low, high = _range(name)
     return (values >= low) & (values <= high) & ~np.isin(values, PLACEHOLDERS)
 
 
@@ -89,8 +98,7 @@ class UnitCheck:
             if part not in ("pt", "px", "phi") or prefix == "photon":
                 continue
             numbers = flat_values(values)
-            good = usable(name, numbers)
-            size = np.abs(numbers if good.all() else numbers[good])
+            size = np.abs(numbers if all_usable(name, numbers) else numbers[usable(name, numbers)])
             seen = int(np.count_nonzero(size != 0))
             if fault := self._fault(prefix, part, size):
                 self._seen[name, fault[0]] += seen

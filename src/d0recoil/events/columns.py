@@ -53,6 +53,8 @@ def as_column(name: str, values: Any) -> Column:
     """Numbers in their own precision, with NaN for None and masked values, or lists of them."""
     if isinstance(values, Lists):
         return values
+    if isinstance(values, ak.Array) and (plain := _plain_lists(values.layout)):
+        return plain
     try:
         if not isinstance(values, np.ndarray | ak.Array | list | tuple):
             values = np.asarray(values)
@@ -69,6 +71,18 @@ def as_column(name: str, values: Any) -> Column:
         raise InputError(
             f"The column {name!r} must hold a number, or a list of numbers, for each event."
         ) from error
+
+
+def _plain_lists(layout: Any) -> Lists | None:
+    """The buffers themselves, for lists of numbers as uproot reads them."""
+    if not isinstance(layout, ak.contents.ListOffsetArray) or layout.parameters:
+        return None
+    offsets, data = layout.offsets.data, getattr(layout.content, "data", None)
+    if not (isinstance(offsets, np.ndarray) and isinstance(data, np.ndarray)):
+        return None
+    if data.ndim != 1 or data.dtype.kind not in "biuf":
+        return None
+    return Lists(np.diff(offsets).astype(np.int64, copy=False), data[offsets[0] : offsets[-1]])
 
 
 def _numbers(values: Numbers) -> Numbers:

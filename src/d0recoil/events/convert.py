@@ -135,7 +135,7 @@ def _generator_fields(
     photons = four_vector(
         {name: flat_values(each) for name, each in lists.items()}, "photon", units
     )
-    rebuilt = {
+    rebuilt: Vector = {
         part: leptons[0][part] + leptons[1][part] + np.bincount(shape.owners, values, len(shape))
         for part, values in photons.items()
     }

@@ -84,7 +84,8 @@ def convert_collection(
 
     wanted = len(layout.leptons)
     enough = np.bincount(owners, minlength=rows) == wanted
-    known = shape.count(unknown) == 0
+    known = np.ones(rows, dtype=bool)
+    known[shape.owners[unknown]] = False
     steps = {**cuts, USABLE_LEPTONS: known}
     steps["exactly two leptons" if wanted == 2 else "exactly one lepton"] = enough
     if wanted == 2:
@@ -94,12 +95,19 @@ def convert_collection(
     passed, cutflow = count_cuts(rows, row_weights(columns), steps)
 
     chosen = counted[passed[owners]].reshape(-1, wanted)
-    chosen = np.where((size[chosen[:, 0]] < size[chosen[:, -1]])[:, None], chosen[:, ::-1], chosen)
-    flat = {name: each[passed] for name, each in columns.items() if not name.startswith(COLLECTION)}
+    if wanted == 2:
+        swapped = size[chosen[:, 0]] < size[chosen[:, 1]]
+        chosen[swapped] = chosen[swapped, ::-1]
+    kept = np.flatnonzero(passed)
+    flat: dict[str, Column] = {
+        name: one_per_event(name, values)[kept]
+        for name, values in columns.items()
+        if not name.startswith(COLLECTION)
+    }
     for prefix, index in zip(layout.leptons, chosen.T, strict=True):
         flat |= {f"{prefix}_{part}": values[index] for part, values in parts.items()}
     result = convert(layout, flat, units, {})
-    passed[passed] = result.passed
+    passed[kept] = result.passed
     lost = int(np.count_nonzero(np.all([~known, *cuts.values()], axis=0)))
     faults = ({"the leptons' lists": lost} if lost else {}) | result.faults
     return Converted(result.events, cutflow.then(result.cutflow), passed, faults)

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import math
+
 import awkward as ak
 import numpy as np
 
+from d0recoil._jit import kernel
 from d0recoil._settings import NonNegative, Positive, Range, Settings
 from d0recoil._typing import Booleans, Floats
-from d0recoil.events.cutflow import Count, CutFlow, Selected
+from d0recoil.events.cutflow import Selected, count_cuts
 from d0recoil.events.records import dilepton, invariant_mass, leptons, recoil, weights
-from d0recoil.kinematics import column, components, magnitude, transverse_mass
+from d0recoil.kinematics import column, components, magnitude
 
 
 class Selection(Settings):
@@ -50,21 +53,51 @@ def detector_eta(lepton: ak.Array, events: ak.Array, radius: float | None) -> Fl
 
 
 def apply_cuts(events: ak.Array, cuts: dict[str, Booleans]) -> Selected:
-    weight = weights(events)
-    passed = np.ones(len(events), dtype=bool)
-    steps = {"all": Count(len(events), float(weight.sum()))}
-    for name, mask in cuts.items():
-        passed &= mask
-        steps[name] = Count(int(np.count_nonzero(passed)), float(weight.sum(where=passed)))
-    return Selected(ak.to_packed(events[passed]), CutFlow(steps))
+    weight = weights(events) if "weight" in events.fields else None
+    passed, cutflow = count_cuts(len(events), weight, cuts)
+    return Selected(ak.to_packed(events[np.flatnonzero(passed)]), cutflow)
+
+
+@kernel
+def _accept_lepton(
+    px: Floats, py: Floats, pz: Floats, shift: Floats, limits: tuple[float, float], masks: Booleans
+) -> None:
+    """Clear the masks for pT and for detector η where this lepton fails."""
+    least_pt, most_slope = limits
+    hard, central = masks[0], masks[1]
+    for i in range(len(px)):
+        pt = np.sqrt(px[i] * px[i] + py[i] * py[i])
+        hard[i] &= pt > least_pt
+        central[i] &= abs(pz[i] + shift[i] * pt) < most_slope * pt
+
+
+@kernel
+def _accept_w(
+    lx: Floats, ly: Floats, mx: Floats, my: Floats, limits: tuple[float, ...], masks: Booleans
+) -> None:
+    """Fill the masks for MET, the recoil and MT, in one pass with no temporary arrays."""
+    least_met, most_recoil, low, high = limits
+    enough, quiet, inside = masks[0], masks[1], masks[2]
+    for i in range(len(lx)):
+        pt = np.sqrt(lx[i] * lx[i] + ly[i] * ly[i])
+        met = np.sqrt(mx[i] * mx[i] + my[i] * my[i])
+        mt2 = 2 * (pt * met - lx[i] * mx[i] - ly[i] * my[i])
+        enough[i] = met > least_met
+        quiet[i] = (lx[i] + mx[i]) ** 2 + (ly[i] + my[i]) ** 2 < most_recoil * most_recoil
+        inside[i] = (mt2 > low * low) & (mt2 < high * high)
 
 
 def _lepton_cuts(events: ak.Array, cuts: Selection, radius: float | None) -> dict[str, Booleans]:
-    pt = [magnitude(*components(lepton)) for lepton in leptons(events)]
-    eta = [np.abs(detector_eta(lepton, events, radius)) for lepton in leptons(events)]
+    masks = np.ones((2, len(events)), dtype=bool)
+    shift: Floats = np.zeros(len(events))
+    if radius is not None and "vertex_z" in events.fields:
+        shift = column(events["vertex_z"]) / radius
+    limits = (cuts.lepton_pt, math.sinh(min(cuts.lepton_eta, 500.0)))
+    for lepton in leptons(events):
+        _accept_lepton(*components(lepton), column(lepton["pz"]), shift, limits, masks)
     return {
-        f"lepton pT > {cuts.lepton_pt:g}": np.min(pt, axis=0) > cuts.lepton_pt,
-        f"lepton |η| < {cuts.lepton_eta:g}": np.max(eta, axis=0) < cuts.lepton_eta,
+        f"lepton pT > {cuts.lepton_pt:g}": masks[0],
+        f"lepton |η| < {cuts.lepton_eta:g}": masks[1],
     }
 
 
@@ -86,12 +119,18 @@ def select_w(
     With the calorimeter's ``radius`` in cm, events that have ``vertex_z`` are cut on detector η.
     """
     cuts = selection or Selection()
+    accepted = _lepton_cuts(events, cuts, radius)
+    masks = np.empty((3, len(events)), dtype=bool)
+    limits = (cuts.min_met, cuts.max_recoil, *cuts.mt)
+    _accept_w(*components(events["lepton"]), *components(events["met"]), limits, masks)
     return apply_cuts(
         events,
-        _lepton_cuts(events, cuts, radius)
-        | {f"MET > {cuts.min_met:g}": magnitude(*components(events["met"])) > cuts.min_met}
-        | _recoil_cut(events, cuts)
-        | _window("MT", transverse_mass(events["lepton"], events["met"]), cuts.mt),
+        accepted
+        | {
+            f"MET > {cuts.min_met:g}": masks[0],
+            f"recoil < {cuts.max_recoil:g}": masks[1],
+            f"{cuts.mt[0]:g} < MT < {cuts.mt[1]:g}": masks[2],
+        },
     )
 
 

@@ -119,14 +119,16 @@ class _Parser:
 
     def logical(self, symbol: str, left: Node, right: Node) -> Node:
         sides = (left, right)
-        if symbol == "&" and any(
-            isinstance(each.value, int) and each.operation == "number" for each in sides
+        has_mask = any(each.operation == "number" and isinstance(each.value, int) for each in sides)
+        if (
+            symbol == "&"
+            and has_mask
+            and any(each.operation in ("column", "item") for each in sides)
         ):
-            if not any(each.operation in COMPARISONS for each in sides):
-                return self.node("bits", left, right)
-        elif all(each.columns() for each in sides):
-            return self.node("and" if symbol == "&" else "or", left, right)
-        self.fail(f"one side of {symbol} is a constant. Test a bit as in (flags & 4) != 0.")
+            return self.node("bits", left, right)
+        if not all(each.columns() for each in sides):
+            self.fail(f"one side of {symbol} is a constant. Test a bit as in (flags & 4) != 0.")
+        return self.node("and" if symbol == "&" else "or", left, right)
 
     def operand(self) -> Node:
         if self.accept("not"):

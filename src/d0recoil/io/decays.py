@@ -15,6 +15,8 @@ from d0recoil.events.layout import GENERATED, Boson
 PHOTON = 22
 BOSONS = {"Z": 23, "W": 24}
 FLAVOURS = {None: (11, 13), "electron": (11,), "muon": (13,)}
+TELLING_EVENTS = 200
+"""The events at the start of a file that decide which boson it holds."""
 _LIGHT_LEPTONS = {11, 12, 13, 14}
 _HARD_PARENTS = {1, 2, 3, 4, 5, 6, 21, 2212}
 _PARTS = ("px", "py", "pz", "E")
@@ -91,11 +93,18 @@ def find_decays(event: Particles, boson: Boson, flavours: Collection[int]) -> li
     return decays
 
 
+def commoner_boson(events: Sequence[Particles]) -> Boson | None:
+    """The boson of which more of these events hold a leptonic decay; None if none holds one."""
+    w, z = (sum(bool(find_decays(each, b, FLAVOURS[None])) for each in events) for b in ("W", "Z"))
+    return "Z" if z > w else "W" if w else None
+
+
 def decay_columns(
     events: Iterable[Particles], boson: Boson, flavours: Collection[int]
 ) -> tuple[dict[str, Column], dict[str, Booleans]]:
     """Our Cartesian columns with a row for each event, and the cuts that skip the unfit ones."""
-    vectors, photons, counts, weights, has_lepton, found = [], [np.empty((0, 4))], [], [], [], []
+    photons: list[Floats] = [np.empty((0, 4))]
+    vectors, counts, weights, has_lepton, found = [], [], [], [], []
     for event in events:
         decays = find_decays(event, boson, flavours)
         weights.append(event.weight)

@@ -17,7 +17,7 @@ from d0recoil.events.convert import USABLE, Converted, convert
 from d0recoil.events.cutflow import Selected
 from d0recoil.events.flatten import flat_columns
 from d0recoil.events.layout import GENERATED, Boson, Layout, find_layout, generated_boson
-from d0recoil.io.decays import FLAVOURS, Particles, decay_columns, find_decays
+from d0recoil.io.decays import FLAVOURS, TELLING_EVENTS, Particles, commoner_boson, decay_columns
 from d0recoil.io.files import Format, explained
 from d0recoil.io.naming import Names
 from d0recoil.io.particles import GENPART, genpart_events, hepmc_events, lhe_events
@@ -93,12 +93,9 @@ class _Reader:
             )
 
     def _decays(self, events: Iterator[Particles], cuts: Mapping[str, Booleans]) -> Converted:
-        if self.boson is None:
-            first = list(islice(events, 200))
-            w, z = (sum(bool(find_decays(e, b, self.flavours)) for e in first) for b in ("W", "Z"))
-            self.boson, events = "Z" if z > w else "W", chain(first, events)
-        columns, found = decay_columns(events, self.boson, self.flavours)
-        layout = find_layout(self.boson, columns, generator=True)
+        boson = self.boson or "W"
+        columns, found = decay_columns(events, boson, self.flavours)
+        layout = find_layout(boson, columns, generator=True)
         return convert(layout, columns, Units(), {**cuts, **found})
 
     def _streams(self, files: Mapping[str, Format]) -> Iterator[tuple[dict[str, Any], Converted]]:
@@ -106,7 +103,7 @@ class _Reader:
         for setting in ("tree", "unit", "angles", "columns", "cut"):
             if getattr(self.sample, setting) != getattr(plain, setting):
                 raise InputError(
-                    f"{self.totals.label}: LHE and HepMC files take no setting {setting}. Remove it."
+                    f"{self.totals.label}: LHE and HepMC take no setting {setting}. Remove it."
                 )
         for path, kind in files.items():
             if kind not in (*_STREAMS, "empty"):
@@ -119,9 +116,9 @@ class _Reader:
                 continue
             with explained(path):
                 events = _STREAMS[kind](path)
-                if self.boson is None:  # from the same events, whatever the size of a chunk
-                    first = list(islice(events, 200))
-                    self._decays(iter(first), {})
+                if self.boson is None:
+                    first = list(islice(events, TELLING_EVENTS))
+                    self.boson = commoner_boson(first) or ("W" if first else None)
                     events = chain(first, events)
                 for head in events:
                     result = self._decays(chain([head], islice(events, self.size - 1)), {})
@@ -149,6 +146,9 @@ class _Reader:
                     source.matched |= {name: name for name in source.layout.required}
                 size = min(self.size, _WIDE_CHUNK) if nano else self.size
                 with explained(source.path), source.open() as table:
+                    if nano and self.boson is None:
+                        first = source.ours(next(table.chunks(source.needed(), TELLING_EVENTS)))
+                        self.boson = commoner_boson(list(genpart_events(first, self.units))) or "W"
                     # CSV is read twice over, so that a bad number is reported with its line.
                     whole = table.whole_rows(size) if self.keep else repeat({})
                     twice = not self.keep or source.format == "CSV"

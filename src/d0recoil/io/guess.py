@@ -13,7 +13,7 @@ from d0recoil.errors import InputError
 from d0recoil.events.checks import UnitCheck, Units
 from d0recoil.events.columns import Column, Lists, as_column, flat_values
 from d0recoil.events.layout import Boson, Layout
-from d0recoil.io.decays import FLAVOURS, Particles, find_decays
+from d0recoil.io.decays import TELLING_EVENTS, commoner_boson
 from d0recoil.io.files import explained, file_format
 from d0recoil.io.naming import Names, match_columns
 from d0recoil.io.particles import GENPART, genpart_events, hepmc_events, lhe_events
@@ -153,12 +153,6 @@ def _guess_collection(guess: Guess, table: Table, names: Names) -> None:
         guess.collider = "lhc13"
 
 
-def _mostly_w(events: list[Particles]) -> bool:
-    bosons: tuple[Boson, ...] = ("W", "Z")
-    w, z = (sum(bool(find_decays(each, b, FLAVOURS[None])) for each in events) for b in bosons)
-    return w > 0 and w >= z / 2
-
-
 def _guess_table(path: str, table: Table) -> Guess:
     if not table.names:
         raise InputError("The file is empty.")
@@ -167,8 +161,8 @@ def _guess_table(path: str, table: Table) -> Guess:
     if not any(name.startswith(("l_", "l1_")) for name in own):
         _guess_collection(guess, table, names)
     if all(name in names.all for name in GENPART):
-        truth = _first_rows(table, {name: name for name in GENPART}, 200)
-        guess.has_w_truth = _mostly_w(list(genpart_events(truth, Units())))
+        truth = _first_rows(table, {name: name for name in GENPART}, TELLING_EVENTS)
+        guess.has_w_truth = commoner_boson(list(genpart_events(truth, Units()))) == "W"
     sample = Sample(files=(path,), leptons=guess.settings.get("leptons"))
     matched = match_columns(sample, names)
     likely = _likely_columns(names, matched)
@@ -213,7 +207,7 @@ def guess_file(path: str) -> list[Guess]:
         kind = file_format(path)
         if kind in ("LHE", "HepMC"):
             events = (lhe_events if kind == "LHE" else hepmc_events)(path)
-            if not _mostly_w(list(islice(events, 200))):
+            if commoner_boson(list(islice(events, TELLING_EVENTS))) != "W":
                 raise InputError("A generator sample needs W decays to electrons or muons.")
             return [Guess(("generator",))]
         trees: list[Any] = [None]

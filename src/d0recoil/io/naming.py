@@ -58,6 +58,8 @@ class Names:
     def collections(self) -> list[str]:
         """The prefixes that have a pT, an η and a charge."""
         prefixes = [name[:-3] for name in self.all if _folded(name).endswith("_pt")]
+        counters = {f"n{prefix}" for prefix in prefixes}  # uproot writes nMuon_pt beside Muon_pt
+        prefixes = [prefix for prefix in prefixes if prefix not in counters]
         return [
             p for p in prefixes if self.find(f"{p}_eta") and self.find(f"{p}_charge", f"{p}_pdgId")
         ]

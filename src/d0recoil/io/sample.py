@@ -122,7 +122,7 @@ def _anchored(name: str, base: Path) -> str:
     if "\\" in name and not _exists(base / name):
         name = name.replace("\\", "/")  # as typed on Windows
     path = Path(os.path.expanduser(name))  # noqa: PTH111 (leaves an unknown ~name alone)
-    if _is_glob(name) and not _exists(base / path):
+    if not _exists(base / path):  # a pattern perhaps, but the folder is none
         base = Path(glob.escape(str(base)))
     return str(base / path)
 

@@ -114,7 +114,7 @@ def survey(
             if unused := [name for name in sample.columns if name not in source.layout.names]:
                 raise InputError(
                     f"The setting columns maps {listing(unused)}, which these events cannot use, "
-                    f"or not without its other components. Read are: {listing(source.layout.names)}."
+                    f"or not without its other components. In use: {listing(source.layout.names)}."
                 )
             for setting, prefix in (("cut", None), ("lepton_cut", sample.leptons)):
                 if text := getattr(sample, setting):

@@ -175,7 +175,7 @@ def _find_tree(file: Any, tree: str | None) -> Table:
     names = tree_names(file)
     if tree is None and len(names) > 1:
         raise InputError(
-            f'The file holds several trees: {listing(names)}. Choose one, as in tree = "{names[0]}".'
+            f'The file holds several trees: {listing(names)}. Pick one, as in tree = "{names[0]}".'
         )
     if not file.keys():
         return EmptyTable()

@@ -104,7 +104,7 @@ def _write_root(stream: IO[bytes], chunks: Iterator[Columns]) -> None:
 
 
 def _counters(columns: Columns) -> dict[str, str]:
-    """The branch that counts each jagged column: NanoAOD's own nMuon for Muon_pt, if it is there."""
+    """The branch that counts each jagged column: nMuon for Muon_pt, if it is there."""
     counters = {}
     for name, values in columns.items():
         if values.ndim > 2 or (values.ndim == 2 and _is_text(values)):
