@@ -6,7 +6,7 @@ import difflib
 from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, Self
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
@@ -26,6 +26,27 @@ def suggest(name: str, known: Iterable[str]) -> str:
     names = sorted(known)
     nearest = difflib.get_close_matches(name, names, n=1, cutoff=0.5)
     return f"Did you mean {nearest[0]!r}?" if nearest else f"Known: {', '.join(names)}."
+
+
+def explain(error: ValidationError, section: str = "") -> str:
+    """pydantic's findings as sentences that name the setting."""
+    sentences = []
+    for found in error.errors():
+        place = ".".join(str(each) for each in (section, *found["loc"]) if each != "")
+        cause = found.get("ctx", {}).get("error")
+        if isinstance(cause, ValidationError):
+            sentences.append(explain(cause, place))
+        elif found["type"] == "missing" and isinstance(found["loc"][-1], str):
+            sentences.append(f"{place} is missing. Add it.")
+        else:
+            message = (
+                found["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+            )
+            if found["type"] == "model_type":
+                message = "it should be a table of keys"
+            end = "" if message.endswith((".", "?")) else "."
+            sentences.append(f"{place}{': ' * bool(place)}{message}{end}")
+    return " ".join(dict.fromkeys(sentences))
 
 
 class Settings(BaseModel):

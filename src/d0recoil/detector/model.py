@@ -45,8 +45,8 @@ class Window(Settings):
 
     The recoil's energy under the window is Δu∥ = (energy(u∥) + luminosity(L)) · eta(η), where u∥
     is the whole recoil along the electron. ``luminosity`` is the difference from the average, and
-    is left out for events with no luminosity. The electron leaks ``leakage + leakage_fraction · pT``
-    into the recoil.
+    is left out for events with no luminosity. The electron leaks
+    ``leakage + leakage_fraction · pT`` into the recoil.
     """
 
     energy: Table | None = None
@@ -144,12 +144,14 @@ class Detector(Settings):
         The Gaussian spread of the vertex in z and the calorimeter's radius, in cm. Without a
         radius, detector η is plain η.
     merge_radius
-        FSR photons within this ΔR join the lepton. Use 0 for bare muons.
+        FSR photons within this ΔR join the lepton. The default is 0.2 where ``lepton`` is
+        ``"electron"``, and 0 where it is ``"muon"``.
     photon_eta
         The other photons join the recoil if their abs(η) is below this.
     """
 
     preset: Literal["d0", "ideal"] = "d0"
+    lepton: Literal["electron", "muon"] = "electron"
     scale: Annotated[float, Field(gt=0.5, lt=2)] = 1.0
     offset: float = 0.0
     resolution: Resolution = Resolution()
@@ -157,7 +159,7 @@ class Detector(Settings):
     phi_resolution: Annotated[float, Field(ge=0, le=0.1)] = 0.0
     vertex_spread: NonNegative = 0.0
     radius: Positive | None = None
-    merge_radius: Annotated[float, Field(ge=0, le=20)] = 0.0
+    merge_radius: Annotated[float, Field(ge=0, le=20)] | None = None
     photon_eta: Annotated[float, Field(ge=0, le=20)] = 0.0
     window: Window = Window()
     efficiency: Efficiency = Efficiency()
@@ -177,6 +179,13 @@ class Detector(Settings):
                     inherited.pop("sum_et_z", None)
                 merged[name] = {**inherited, **given}
         return merged
+
+    @property
+    def cone(self) -> float:
+        """``merge_radius``, or its default for this lepton."""
+        if self.merge_radius is not None:
+            return self.merge_radius
+        return 0.2 if self.lepton == "electron" else 0.0
 
     def slope_from_centre(self, sinh_eta: Floats, vertex_z: Floats | None) -> Floats:
         """sinh of detector η."""

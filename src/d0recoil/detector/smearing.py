@@ -41,7 +41,7 @@ def dress(generated: ak.Array, n_leptons: int, detector: Detector) -> Dressed:
             out[:] = column(lepton[axis])
     lists = generated["photons"].layout.to_ListOffsetArray64(True)
     px, py, pz = (column(ak.Array(lists.content[axis])) for axis in ("px", "py", "pz"))
-    limits = detector.merge_radius, math.sinh(detector.photon_eta)
+    limits = detector.cone, math.sinh(detector.photon_eta)
     return Dressed(leptons, _merge_photons(leptons, lists.offsets.data, px, py, pz, *limits))
 
 

@@ -1,6 +1,16 @@
 """Figures from results. Each function takes axes, returns its artists and saves nothing."""
 
+from d0recoil.plotting.checks import plot_split_check
 from d0recoil.plotting.fits import plot_contours, plot_fit, plot_scan, plot_templates
+from d0recoil.plotting.library import plot_library
 from d0recoil.plotting.style import figure_style
 
-__all__ = ["figure_style", "plot_contours", "plot_fit", "plot_scan", "plot_templates"]
+__all__ = [
+    "figure_style",
+    "plot_contours",
+    "plot_fit",
+    "plot_library",
+    "plot_scan",
+    "plot_split_check",
+    "plot_templates",
+]

@@ -3,6 +3,7 @@
 from d0recoil.recoil.binning import LibraryBinning
 from d0recoil.recoil.corrections import correct_z
 from d0recoil.recoil.library import RecoilLibrary, build_library
+from d0recoil.recoil.luminosity import LuminosityProfile, match_luminosity
 from d0recoil.recoil.measured import LibraryInput
 from d0recoil.recoil.model import RecoilModel
 from d0recoil.recoil.parameterized import ParameterizedRecoil
@@ -12,9 +13,11 @@ __all__ = [
     "BosonResponse",
     "LibraryBinning",
     "LibraryInput",
+    "LuminosityProfile",
     "ParameterizedRecoil",
     "RecoilLibrary",
     "RecoilModel",
     "build_library",
     "correct_z",
+    "match_luminosity",
 ]

@@ -6,6 +6,7 @@ import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, fields
 from functools import cached_property
+from html import escape
 from typing import Any
 
 import hist
@@ -84,7 +85,7 @@ class RecoilLibrary(KeyedModel):
         The spread of a result over them is its error from the size of the Z sample.
         """
         for each in np.random.default_rng(rng).spawn(count):
-            yield _assemble(
+            yield assemble(
                 self.measured.resampled(each),
                 self.response,
                 self.method,
@@ -154,8 +155,6 @@ class RecoilLibrary(KeyedModel):
         return f"<RecoilLibrary of {self.events:,} Z events, unfolding={self.method.unfolding!r}>"
 
     def _repr_html_(self) -> str:
-        from html import escape
-
         rows = "".join(
             f"<tr><td>{escape(k)}</td><td>{escape(v)}</td></tr>" for k, v in self.summary().items()
         )
@@ -192,17 +191,17 @@ def build_library(
             warn(f"{count:,} Z events {notice}.")
     if 0 < (count := measured.counts["without_sum_et"]) < measured.counts["events"]:
         warn(f"{count:,} Z events have no SET. The SET map is made of the others.")
-    return _assemble(
+    return assemble(
         measured, response, method, None, {"version": __version__, **(provenance or {})}
     )
 
 
-def _assemble(
+def assemble(
     measured: LibraryInput,
     response: BosonResponse | None,
     method: Method,
-    near: SmoothPrior | None,
-    provenance: Mapping[str, Any],
+    near: SmoothPrior | None = None,
+    provenance: Mapping[str, Any] | None = None,
 ) -> RecoilLibrary:
     if measured.effective_events <= 0:
         raise InputError(
@@ -214,4 +213,6 @@ def _assemble(
     if (lost := true.unexplained / measured.recoils.weight.sum()) > 1e-9:
         warn(f"The response cannot explain {lost:.3%} of the Z events, which are left out.")
     sum_et = unfold_sum_et(measured, response, true.hist)
-    return RecoilLibrary(true.hist, sum_et, measured, response, method, true.prior, provenance)
+    return RecoilLibrary(
+        true.hist, sum_et, measured, response, method, true.prior, provenance or {}
+    )

@@ -160,7 +160,7 @@ def _draw_recoils(
             sources[i] = source
             shift[j] = intercept[row] + slope[row] * q - mean[source]
             drawn[j] = slot(starts, source, bits(keys[i], 1))
-        # The reads that miss the cache have a loop to themselves, so that many are under way at once.
+        # The reads that miss the cache have their own loop, so that many are under way at once.
         for j in range(count):
             drawn[j] = entries[drawn[j]]
         for j in range(count):

@@ -25,7 +25,7 @@ def roughness(intervals: int, order: int) -> Floats:
 
 
 def smooth(pt: Floats, values: Floats, precision: Floats, intervals: int, bend: float) -> Floats:
-    """The coefficients of a least-squares spline whose curvature is expected to be about ``bend``."""
+    """The coefficients of a least-squares spline whose curvature should be about ``bend``."""
     design = basis(pt, intervals)
     # The weak term on the slope makes a single point give a constant.
     penalty = (roughness(intervals, 2) + 0.1 * roughness(intervals, 1)) / bend**2

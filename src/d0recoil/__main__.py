@@ -1,0 +1,4 @@
+from d0recoil.cli import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,232 @@
+"""The uncertainty budget of an analysis. Libraries are varied on the coarse axes."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from d0recoil._typing import Floats
+from d0recoil.analysis.library_stage import LibraryStage
+from d0recoil.analysis.seeds import stream
+from d0recoil.analysis.settings import AnalysisSettings
+from d0recoil.analysis.w_simulation import generate_in_chunks
+from d0recoil.analysis.workers import Workers
+from d0recoil.analysis.z_simulation import (
+    corrected_z,
+    simulate_residuals,
+    split_in_tasks,
+    z_acceptance,
+)
+from d0recoil.detector import Detector
+from d0recoil.fitting.budget import Budget
+from d0recoil.fitting.influence import Influence, replica_covariance
+from d0recoil.fitting.variations import detector_variations
+from d0recoil.recoil import BosonResponse, LibraryInput, RecoilModel
+from d0recoil.recoil.prior import COMPONENTS, INTERVALS, SmoothPrior
+from d0recoil.recoil.response import Residuals
+from d0recoil.recoil.unfold import Method, smooth_prior, unfold_recoils
+
+_SIMULATED_Z = 0.1  # for each simulated W candidate
+_MIN_SIMULATED_Z = 60_000
+_MIN_WIDER = 1.2
+_MISSING = {
+    "efficiency": "needs a u∥ or SET efficiency, and efficiency in [detector.uncertainty]",
+    "window": "needs Δu∥ or leakage, and window in [detector.uncertainty]",
+    "lepton_resolution": "needs a resolution, and resolution in [detector.uncertainty]",
+    "lepton_scale": "needs scale in [detector.uncertainty]",
+    "fsr": "fsr is false in [generator]",
+    "acceptance": "needs Z events with one lepton beyond the η cut, a fifth as many or more",
+}
+
+
+@dataclass(frozen=True)
+class _Change:
+    """What differs from the nominal library."""
+
+    measured: LibraryInput | None = None
+    residuals: Residuals | None = None
+    method: Method | None = None
+    prior_shape: dict[str, int] | None = None
+    waves: int = 0  # of a sinusoidal prior
+    fine: bool = False
+    afresh: bool = False
+
+
+@dataclass(frozen=True)
+class _Levels:
+    """Unfolds a changed library, and gives the level of the fits with it."""
+
+    influence: Influence
+    measured: LibraryInput
+    response: BosonResponse | None
+    method: Method
+    prior: SmoothPrior | None
+
+    def __call__(self, change: _Change) -> Floats:
+        measured, response = change.measured or self.measured, self.response
+        if change.residuals is not None and response is not None:
+            response = BosonResponse.from_residuals(change.residuals, measured.binning)
+        prior: Any = None
+        if change.prior_shape and response is not None:
+            prior = smooth_prior(measured, response, near=None, **change.prior_shape)
+        elif change.waves:
+            pt, psi, _ = measured.binning.axes()
+            phase = change.waves * (pt.centers[:, None] / 10 + psi.centers)
+            prior = (1 + 0.5 * np.sin(phase))[..., None]
+        true = unfold_recoils(
+            measured,
+            response,
+            change.method or self.method,
+            coarse=not change.fine,
+            near=None if change.afresh else self.prior,
+            prior=prior,
+        )
+        return self.influence.level(true.hist, measured.effective_events)
+
+    def replica(self, seed: int, number: int) -> Floats:
+        return self(_Change(self.measured.resampled(stream(seed, "replica", number))))
+
+
+def evaluate_budget(
+    settings: AnalysisSettings,
+    stage: LibraryStage,
+    detector: Detector,
+    influence: Influence,
+    workers: Workers,
+) -> Budget:
+    """``influence`` has a variant for each of the variations of the W events' ``detector``."""
+    library, budget = stage.library, Budget(influence.names)
+    levels = _Levels(influence, library.measured, library.response, library.method, library.prior)
+    replicas = range(settings.uncertainties.replicas)
+    spread = workers.map("Bootstrap replicas", partial(levels.replica, settings.seed), replicas)
+    budget.covariances["recoil_statistics"] = replica_covariance(np.array(list(spread)))
+
+    size = max(round(_SIMULATED_Z * settings.uncertainties.events), _MIN_SIMULATED_Z)
+    pairs = {
+        "model": _model_changes(stage, size),
+        "unfolding": _unfolding_changes(library.method),
+        "fsr": _fsr_changes(settings, stage, workers, size),
+        "acceptance": _acceptance_changes(settings, stage, workers, size),
+    }
+    changes = {id(c): c for group in pairs.values() for pair in group.values() for c in pair}
+    found = dict(zip(changes, workers.map("Variations", levels, changes.values()), strict=True))
+    shifts = {
+        group: {
+            name: (found[id(new)] - found[id(old)]).mean(axis=0)
+            for name, (new, old) in each.items()
+        }
+        for group, each in pairs.items()
+    }
+
+    by_source: dict[str, dict[str, Floats]] = {}
+    for name, variation in detector_variations(detector).items():
+        if name == "sum_et" and library.sum_et_hist is None:
+            continue
+        shift = influence.variant_shift(name) + shifts["model"].get(name, 0.0)
+        by_source.setdefault(variation.source, {})[name] = variation.factor * shift
+    for source, each in by_source.items():
+        budget.add_independent(source, each)
+    for source in ("unfolding", "fsr", "acceptance"):
+        if shifts[source]:
+            budget.add_alternatives(source, shifts[source])
+    budget.notes = {k: why for k, why in _MISSING.items() if k not in budget.covariances}
+    if not shifts["unfolding"]:
+        budget.notes["unfolding"] = "the library is not unfolded, which biases the fits"
+    return budget
+
+
+Pairs = dict[str, tuple[_Change, _Change]]  # a changed library, and the one to compare it with
+
+
+def _model_changes(stage: LibraryStage, size: int) -> Pairs:
+    nominal, pairs = _Change(), {}
+    if (residuals := stage.residuals) is not None:
+        stride = max(len(residuals.true_pt) // size, 1)
+        residuals = Residuals(*(each[::stride] for each in residuals))
+    thinned = _Change(residuals=residuals)
+    for name, variation in detector_variations(stage.detector).items():
+        if variation.changes_recoils:
+            pairs[name] = _Change(stage.z.inputs[name]), nominal
+        elif residuals is not None:
+            pairs[name] = _Change(residuals=residuals.varied(**variation.response)), thinned
+    return pairs
+
+
+def _unfolding_changes(method: Method) -> Pairs:
+    if method.unfolding == "none":
+        return {}
+    if method.unfolding == "smooth":
+        nominal = _Change()
+        changes = {
+            "one more iteration": _Change(method=method.replace(iterations=method.steps + 1)),
+            "more components": _Change(prior_shape={"components": COMPONENTS + 1}),
+            "fewer components": _Change(prior_shape={"components": COMPONENTS - 1}),
+            "more knots": _Change(prior_shape={"intervals": INTERVALS * 3 // 2}),
+            "fewer knots": _Change(prior_shape={"intervals": INTERVALS * 2 // 3}),
+        }
+    else:
+        # Overfitting grows as the bins shrink, so it only shows on the library's own.
+        nominal = _Change(fine=True)
+        changes = {
+            f"{steps} iterations": _Change(method=method.replace(iterations=steps), fine=True)
+            for steps in (max(method.steps - 2, 1), method.steps + 2)
+        } | {
+            "sinusoidal prior": _Change(waves=1, fine=True),
+            "smooth prior": _Change(method=Method(), fine=True),
+        }
+    return {name: (change, nominal) for name, change in changes.items()}
+
+
+def _simulate_with_and_without_fsr(
+    settings: AnalysisSettings, detector: Detector, recoil: RecoilModel, task: tuple[int, int]
+) -> list[tuple[LibraryInput, Residuals]]:
+    number, size = task
+    rng = stream(settings.seed, "fsr", number)
+    # A cone that takes every photon undoes FSR in the very same events.
+    detectors, found = (detector, detector.replace(merge_radius=20.0)), []
+    for chunk in generate_in_chunks(settings.generator.built_in.z, size, rng):
+        seed = int(rng.integers(2**63))
+        pair = [corrected_z(chunk, each, recoil, settings.selection, seed) for each in detectors]
+        binning = settings.library.binning
+        found.append([(LibraryInput.from_events(z, binning), Residuals.of(z)) for z in pair])
+    return _merged(found)
+
+
+def _merged(
+    parts: list[list[tuple[LibraryInput, Residuals]]],
+) -> list[tuple[LibraryInput, Residuals]]:
+    merged = []
+    for side in zip(*parts, strict=True):
+        (first, *inputs), residuals = zip(*side, strict=True)
+        merged.append((sum(inputs, first), Residuals.concatenate(list(residuals))))
+    return merged
+
+
+def _fsr_changes(
+    settings: AnalysisSettings, stage: LibraryStage, workers: Workers, size: int
+) -> Pairs:
+    """Libraries from simulated Z events that carry this library's recoils, with and without FSR."""
+    if not settings.generator.fsr:
+        return {}
+    job = partial(_simulate_with_and_without_fsr, settings, stage.detector, stage.library.sampler)
+    tasks = split_in_tasks(math.ceil(size / z_acceptance(settings, stage.detector)))
+    parts = list(workers.map("Z events with and without FSR", job, tasks))
+    with_fsr, without = (_Change(*each, afresh=True) for each in _merged(parts))
+    return {"with less without": (with_fsr, without)}
+
+
+def _acceptance_changes(
+    settings: AnalysisSettings, stage: LibraryStage, workers: Workers, size: int
+) -> Pairs:
+    """The library of Z events with one lepton anywhere, as a W's neutrino is."""
+    wide = stage.z.inputs["wide"]
+    if wide.effective_events < _MIN_WIDER * stage.library.measured.effective_events:
+        return {}
+    residuals = None
+    if stage.residuals is not None:
+        residuals = simulate_residuals(settings, stage.detector, workers, size, stage.z.second_eta)
+    return {"one lepton anywhere": (_Change(wide, residuals, afresh=True), _Change())}

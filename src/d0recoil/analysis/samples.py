@@ -1,0 +1,60 @@
+"""Samples of simulated events, as columns for a file."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from typing import Any, Literal, Self
+
+from pydantic import Field
+
+from d0recoil._settings import Settings
+from d0recoil.analysis import toml_file
+from d0recoil.analysis.seeds import stream
+from d0recoil.analysis.settings import GeneratorSettings
+from d0recoil.analysis.workers import Progress
+from d0recoil.detector import Detector
+from d0recoil.io import flat_columns
+from d0recoil.recoil import ParameterizedRecoil, RecoilModel
+from d0recoil.simulation import Generator, PythiaGenerator, simulate_w, simulate_z
+
+_CHUNK = 100_000
+
+
+class SimulationSettings(Settings):
+    """The two sections of analysis.toml that a simulation needs."""
+
+    generator: GeneratorSettings = GeneratorSettings()
+    detector: Detector = Field(default_factory=Detector)
+
+    @classmethod
+    def from_toml(cls, path: str | os.PathLike[str]) -> Self:
+        return toml_file.load(cls, path, *cls.model_fields)
+
+    @property
+    def lepton_model(self) -> Detector:
+        return self.detector.replace(lepton=self.generator.lepton)
+
+
+def simulate_chunks(
+    boson: Literal["W", "Z"],
+    events: int,
+    generator: Generator,
+    detector: Detector,
+    recoil: RecoilModel | None,
+    *,
+    level: str,
+    pythia: bool,
+    seed: int,
+    progress: Progress,
+) -> Iterator[dict[str, Any]]:
+    source = PythiaGenerator(**generator.model_dump()) if pythia else generator
+    generate, simulate = (source.w, simulate_w) if boson == "W" else (source.z, simulate_z)
+    rng, label = stream(seed, f"simulate {boson}"), f"Simulating {boson} events"
+    for done in range(0, events, _CHUNK):
+        progress(label, done, events)
+        chunk = generate(min(_CHUNK, events - done), rng=rng)
+        if level == "fast":
+            chunk = simulate(chunk, detector, recoil or ParameterizedRecoil(), rng=rng)
+        yield flat_columns(chunk, boson=boson)
+    progress(label, events, events)

@@ -1,0 +1,106 @@
+"""A result as tables of text, which the terminal, notebooks and the report all show."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping
+from html import escape
+from typing import NamedTuple
+
+from d0recoil.fitting import Combination, FitResult, JointResult
+from d0recoil.fitting.budget import OTHER_SOURCES, RECOIL_SOURCES, Budget
+
+FIT_LABELS = {
+    "mass_mt": "Mass, MT",
+    "mass_pt": "Mass, pT",
+    "mass_met": "Mass, MET",
+    "width_mt": "Width, MT",
+}
+_NOT_EVALUATED = "not evaluated"
+
+
+class TextTable(NamedTuple):
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+    notes: list[str]
+    totals: tuple[int, ...] = ()  # the rows to stress
+
+    def html(self) -> str:
+        def row(cells: list[str], tag: str, style: str = "") -> str:
+            return f"<tr{style}>{''.join(f'<{tag}>{escape(each)}</{tag}>' for each in cells)}</tr>"
+
+        body = "".join(
+            row(cells, "td", ' style="font-weight:bold"' * (number in self.totals))
+            for number, cells in enumerate(self.rows)
+        )
+        notes = "".join(f"<p><small>{escape(note)}</small></p>" for note in self.notes)
+        caption = f"<caption>{escape(self.title)}</caption>"
+        return f"<table>{caption}{row(self.header, 'th')}{body}</table>{notes}"
+
+
+def _in_quadrature(sizes: Iterable[float | None]) -> float | None:
+    known = [each for each in sizes if each is not None]
+    return math.hypot(*known) if known else None
+
+
+def _mev(size: float | None) -> str:
+    if size is None:
+        return _NOT_EVALUATED
+    return "< 0.1" if size < 5e-5 else f"{1000 * size:.1f}"
+
+
+def fits_table(
+    fits: Mapping[str, FitResult], combination: Combination | None, joint: JointResult | None
+) -> TextTable:
+    def row(label: str, result: FitResult | Combination) -> list[str]:
+        other = _in_quadrature(result.uncertainties.values())
+        errors = ["-" if x is None else f"{x:.4f}" for x in (result.stat, other, result.total)]
+        return [label, f"{result.value:.4f}", *errors, f"{result.chi2:.1f}/{result.ndf}"]
+
+    rows, notes = [], []
+    for name, fit in fits.items():
+        label = FIT_LABELS[name]
+        rows.append(row(label, fit) if fit.valid else [label, "not valid", "", "", "", ""])
+        if fit.valid and fit.held_from != "fit":
+            notes.append(
+                f"The {fit.parameter} is fitted at a {fit.held_parameter} of {fit.held:g}."
+            )
+    if combination is not None:
+        rows.append(row("Mass, combined", combination))
+    if joint is not None and joint.valid:
+        notes.append(
+            f"Joint fit of MT: mass {joint.mass:.4f} ± {joint.mass_error:.4f}, width "
+            f"{joint.width:.4f} ± {joint.width_error:.4f}, correlation {joint.correlation:.2f} "
+            "(statistical only)."
+        )
+    elif joint is not None:
+        notes.append(f"The joint fit is not valid. {joint.reason}")
+    blinded = any(each.blinded for each in fits.values())
+    title = "Results in GeV" + ", BLINDED by hidden offsets" * blinded
+    header = ["Fit", "Value", "Stat.", "Syst.", "Total", "χ²/ndf"]
+    return TextTable(title, header, rows, list(dict.fromkeys(notes)))
+
+
+def budget_table(fits: Mapping[str, FitResult], budget: Budget) -> TextTable:
+    valid = {name: fit.uncertainties for name, fit in fits.items() if fit.valid}
+
+    def row(label: str, sources: Iterable[str]) -> list[str]:
+        return [label, *(_mev(_in_quadrature(map(each.get, sources))) for each in valid.values())]
+
+    labels = RECOIL_SOURCES | OTHER_SOURCES
+    rows = [
+        *(row(label, [source]) for source, label in RECOIL_SOURCES.items()),
+        row("Recoil total", RECOIL_SOURCES),
+        *(row(label, [source]) for source, label in OTHER_SOURCES.items()),
+        row("Systematic total", labels),
+    ]
+    unevaluated: dict[str, list[str]] = {}
+    for source, why in budget.notes.items():
+        unevaluated.setdefault(why, []).append(labels[source])
+    notes = [f"{', '.join(names)}: {why}." for why, names in unevaluated.items()]
+    notes.append("Totals leave out what is not evaluated, and all that concerns W production.")
+    header = ["Source", *(FIT_LABELS[name] for name in valid)]
+    return TextTable(
+        "Uncertainties in MeV", header, rows, notes, (len(RECOIL_SOURCES), len(rows) - 1)
+    )

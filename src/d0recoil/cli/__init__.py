@@ -1,0 +1,33 @@
+"""The command line. Commands import what they need when they run, so that help is instant."""
+
+from __future__ import annotations
+
+import typer
+
+from d0recoil.cli import files, measure
+from d0recoil.cli.console import command, show_version
+
+__all__ = ["main"]
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+app.callback()(show_version)
+for _function in (
+    measure.demo,
+    measure.run,
+    measure.library,
+    files.init,
+    files.overlay,
+    files.simulate,
+):
+    app.command()(command(_function))
+
+
+def main() -> None:
+    """Run the command that the program's arguments name."""
+    app(prog_name="d0recoil")

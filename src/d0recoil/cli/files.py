@@ -1,0 +1,153 @@
+"""The commands that look at, add to or make event files."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from d0recoil.cli.console import (
+    SeedOption,
+    progress_bars,
+    require_distinct,
+    require_writable,
+    say,
+)
+from d0recoil.errors import InputError
+
+EventsOption = Annotated[
+    Path, typer.Option("--out", metavar="FILE", help="The file to write: .root, .parquet or .csv.")
+]
+ConfigOption = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE.toml", help="Take [generator] and [detector] from these settings."),
+]
+
+
+class Boson(StrEnum):
+    W = "w"
+    Z = "z"
+
+
+class Level(StrEnum):
+    GENERATOR = "generator"
+    FAST = "fast"
+    FULL = "full"
+
+
+def init(
+    files: Annotated[list[str], typer.Argument(metavar="EVENTS...", help="Event files.")],
+    out: Annotated[Path, typer.Option(metavar="FILE.toml", help="The settings to write.")] = Path(
+        "analysis.toml"
+    ),
+    force: Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")] = False,
+) -> None:
+    """Look at event files, and write a commented analysis.toml for them."""
+    from d0recoil.io import describe_files
+    from d0recoil.storage import atomic_path
+
+    require_writable(out, folder=False)
+    require_distinct(out, files)
+    if out.exists() and not force:
+        raise InputError(f"{out}: the file exists. Give another with --out, or add --force.")
+    text = describe_files(files, relative_to=out.parent)
+    with atomic_path(out) as aside:
+        Path(aside).write_text(text, "utf-8")
+    say(f"Wrote {out}. Check the lines marked GUESS, then: d0recoil run {out} --out results")
+
+
+def overlay(
+    library: Annotated[Path, typer.Argument(metavar="FILE.zip", help="A recoil library.")],
+    events: Annotated[list[str], typer.Argument(help="Generator-level W or Z events.")],
+    out: EventsOption,
+    config: ConfigOption = None,
+    tree: Annotated[str | None, typer.Option(help="The tree, where a file has several.")] = None,
+    unit: Annotated[str | None, typer.Option(help="GeV or MeV, of input and output.")] = None,
+    key: Annotated[
+        str | None, typer.Option(help="A column of event numbers that fix each event's recoil.")
+    ] = None,
+    prefix: Annotated[str, typer.Option(help="Put this before each new column's name.")] = "",
+    seed: SeedOption = 0,
+) -> None:
+    """Add recoil, MET and MT columns to generator-level events.
+
+    The leptons are smeared only with --config, which also says how to read the files.
+    """
+    from d0recoil.analysis.overlay import exact_detector, overlay_chunks
+    from d0recoil.analysis.samples import SimulationSettings
+    from d0recoil.io import Sample, write_events
+    from d0recoil.recoil import RecoilLibrary
+
+    require_writable(out, folder=False)
+    settings = SimulationSettings.from_toml(config) if config else None
+    sample = (settings and settings.generator.sample) or Sample(files=tuple(events))
+    given = {name: value for name, value in (("tree", tree), ("unit", unit)) if value}
+    sample = sample.replace(files=events, **given)
+    require_distinct(out, [library, *sample.paths()])
+    recoil = RecoilLibrary.load(library)
+    detector = settings.lepton_model if settings else exact_detector(recoil)
+    borrowed = 0
+
+    def counted(progress: Any) -> Iterator[dict[str, Any]]:
+        nonlocal borrowed
+        chunks = overlay_chunks(sample, recoil, detector, key=key, prefix=prefix, seed=seed)
+        for number, columns in enumerate(chunks):
+            progress("Overlaying", number, None)
+            borrowed += int(columns[f"{prefix}recoil_borrowed"].sum())
+            yield columns
+        progress("Overlaying", 1, 1)
+
+    with progress_bars() as progress:
+        rows = write_events(out, counted(progress))
+    say(f"Wrote {rows:,} events to {out}. {borrowed:,} borrowed their recoil from other pT bins.")
+
+
+def simulate(
+    out: EventsOption,
+    boson: Annotated[Boson, typer.Option(case_sensitive=False, help="Which events.")] = Boson.W,
+    events: Annotated[int, typer.Option(min=1, help="How many to generate.")] = 100_000,
+    level: Annotated[
+        Level, typer.Option(help="No detector, the fast simulation, or the particle-level one.")
+    ] = Level.FAST,
+    config: ConfigOption = None,
+    collider: Annotated[str | None, typer.Option(help="tevatron, lhc8 or lhc13.")] = None,
+    mass: Annotated[float | None, typer.Option(help="Of the W, in GeV.")] = None,
+    width: Annotated[float | None, typer.Option(help="Of the W, in GeV.")] = None,
+    library: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE.zip", help="Its recoils, instead of the parameterized model."),
+    ] = None,
+    pythia: Annotated[bool, typer.Option("--pythia", help="Generate with Pythia 8.")] = False,
+    seed: SeedOption = 1,
+) -> None:
+    """Write simulated W or Z events, with no selection."""
+    from d0recoil.analysis.samples import SimulationSettings, simulate_chunks
+    from d0recoil.io import write_events
+    from d0recoil.recoil import RecoilLibrary
+
+    require_writable(out, folder=False)
+    settings = SimulationSettings.from_toml(config) if config else SimulationSettings()
+    given = {"collider": collider, "mass": mass, "width": width}
+    generator = settings.generator.built_in.replace(
+        **{k: v for k, v in given.items() if v is not None}
+    )
+    if library and level != Level.FAST:
+        raise InputError("Only the fast simulation draws from a library. Leave out --library.")
+    with progress_bars() as progress:
+        chunks = simulate_chunks(
+            "Z" if boson == Boson.Z else "W",
+            events,
+            generator,
+            settings.lepton_model,
+            RecoilLibrary.load(library) if library else None,
+            level=level.value,
+            pythia=pythia,
+            seed=seed,
+            progress=progress,
+        )
+        rows = write_events(out, chunks)
+    lost = f" The efficiencies removed the other {events - rows:,}." * (rows < events)
+    say(f"Wrote {rows:,} events to {out}.{lost}")

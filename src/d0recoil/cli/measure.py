@@ -1,0 +1,103 @@
+"""The commands that build a library and fit."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from d0recoil.cli.console import (
+    SchedulerOption,
+    SeedOption,
+    WorkersOption,
+    progress_bars,
+    require_distinct,
+    require_writable,
+    say,
+    show_table,
+)
+from d0recoil.errors import InputError
+
+if TYPE_CHECKING:
+    from d0recoil.analysis import Result
+
+SettingsArgument = Annotated[Path, typer.Argument(metavar="FILE.toml", help="The settings.")]
+FolderOption = Annotated[Path, typer.Option("--out", metavar="DIR", help="The output folder.")]
+
+
+def _run(settings: Path, out: Path, **options: Any) -> Result:
+    from d0recoil.analysis import Analysis
+
+    analysis = Analysis.from_toml(settings)
+    if analysis.w is None:
+        raise InputError(
+            f"{settings}: there is no [w] section, so there is nothing to fit. Add one."
+        )
+    result = analysis.run(**options)
+    options["progress"]("Writing the results", 0, None)
+    result.save(out)
+    options["progress"]("Writing the results", 1, 1)
+    return result
+
+
+def _show(result: Result, out: Path) -> None:
+    say("\n{z:,} Z events in the library, {w:,} W candidates\n".format(**result.events))
+    for table in reversed(result.tables()):
+        show_table(table)
+    say(f"Report: {out / 'report.html'}")
+
+
+def run(
+    settings: SettingsArgument,
+    out: FolderOption,
+    workers: WorkersOption = None,
+    scheduler: SchedulerOption = None,
+) -> None:
+    """Build the library and the templates, fit, and write a report."""
+    require_writable(out, folder=True)
+    with progress_bars() as progress:
+        result = _run(settings, out, workers=workers, scheduler=scheduler, progress=progress)
+    _show(result, out)
+
+
+def demo(
+    out: FolderOption = Path("demo"),
+    z_events: Annotated[int, typer.Option(min=1, help="Z events in the library.")] = 18_000,
+    w_events: Annotated[int, typer.Option(min=1, help="W candidates.")] = 500_000,
+    seed: SeedOption = 1,
+    workers: WorkersOption = None,
+) -> None:
+    """Simulate 1/fb of Tevatron data, and measure it as `run` does."""
+    from d0recoil.analysis.demo import MASS, WIDTH, write_demo
+
+    require_writable(out, folder=True)
+    with progress_bars() as progress:
+        settings = write_demo(
+            out, z_events=z_events, w_events=w_events, seed=seed, progress=progress
+        )
+        result = _run(settings, out, workers=workers, progress=progress)
+    _show(result, out)
+    say(f"The pseudo-data were made with a mass of {MASS} GeV and a width of {WIDTH} GeV.")
+
+
+def library(
+    settings: SettingsArgument,
+    out: Annotated[Path, typer.Option(metavar="FILE.zip", help="The library to write.")],
+    workers: WorkersOption = None,
+    scheduler: SchedulerOption = None,
+) -> None:
+    """Build the recoil library alone. It needs no [w] section."""
+    from d0recoil.analysis import Analysis
+
+    require_writable(out, folder=False)
+    analysis = Analysis.from_toml(settings)
+    require_distinct(out, [settings, *analysis.z.paths()])
+    if out.suffix.lower() != ".zip":
+        raise InputError(f"{out}: a library is a zip archive. End its name in .zip.")
+    with progress_bars() as progress:
+        built = analysis.build_library(workers=workers, scheduler=scheduler, progress=progress)
+    built.save(out)
+    for name, value in built.summary().items():
+        say(f"{name}: {value}")
+    say(f"Wrote {out}")

@@ -1,0 +1,202 @@
+"""How much each fit moves when the library or the lepton model changes, without refitting.
+
+A fit is linear in small changes of its templates: each simulated candidate has a score, and the
+fitted value moves by minus the change of the mean score. Averaged over the decays, the score is a
+table in (true pT, ψ, abs(u)), so the shift for any library is one sum over cells.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import awkward as ak
+import hist
+import numpy as np
+
+from d0recoil._jit import kernel
+from d0recoil._random import fresh_keys
+from d0recoil._typing import Floats, Integers, Seed
+from d0recoil.detector import Detector
+from d0recoil.events import Selection
+from d0recoil.fitting.binning import OBSERVABLES, Binning
+from d0recoil.fitting.candidates import Candidates, Generated
+from d0recoil.fitting.propagation import scores
+from d0recoil.fitting.results import FitResult
+from d0recoil.fitting.templates import Templates
+from d0recoil.recoil import RecoilModel
+from d0recoil.recoil.binning import Axes, parents
+from d0recoil.recoil.sampler import donors
+
+
+class Scores(NamedTuple):
+    """The scores of the valid fits, and the reweighting to the fitted mass and width."""
+
+    names: tuple[str, ...]
+    table: Floats  # (observable, bin, fit)
+    mass_edges: Floats
+    mass_weights: Floats
+
+    @classmethod
+    def of(
+        cls, results: Mapping[str, FitResult], templates: Templates, signal_fraction: float = 1.0
+    ) -> Scores:
+        found = scores(results, templates)
+        table = np.zeros((3, max(len(templates.matrix(name)) for name in OBSERVABLES), len(found)))
+        for fit, tables in enumerate(found.values()):
+            for row, name in enumerate(OBSERVABLES):
+                table[row, : len(tables[name]), fit] = signal_fraction * tables[name]
+        first = results[next(iter(found))]
+        point = {first.parameter: first.value, first.held_parameter: first.held}
+        edges = np.array(templates.generated_mass.axes[0].edges)
+        return cls(tuple(found), table, edges, templates.reweighting(**point))
+
+
+@dataclass(frozen=True, eq=False)
+class Influence:
+    """Sums over simulated W events, from which shifts in GeV follow. They merge by ``+``.
+
+    The events are kept in two independent halves. A shift's noise differs between them, so it
+    drops out of the product of the two.
+    """
+
+    names: tuple[str, ...]
+    axes: Axes
+    cells: Floats  # (half, pT, ψ below π, u, [events, weight, weight × each score])
+    products: Floats  # Σ weight × s sᵀ, with s = (1, the scores)
+    variants: Mapping[str, Floats]  # Σ weight × s with another detector
+
+    def __add__(self, other: Influence) -> Influence:
+        variants = {name: each + other.variants[name] for name, each in self.variants.items()}
+        cells, products = self.cells + other.cells, self.products + other.products
+        return Influence(self.names, self.axes, cells, products, variants)
+
+    @property
+    def _mean_scores(self) -> Floats:
+        return np.asarray(self.products[0, 1:] / self.products[0, 0])
+
+    @property
+    def correlation(self) -> Floats:
+        """The statistical correlation of the fits."""
+        mean = self._mean_scores
+        covariance = self.products[1:, 1:] / self.products[0, 0] - np.outer(mean, mean)
+        return np.asarray(covariance / np.sqrt(np.outer(*[np.diag(covariance)] * 2)))
+
+    def variant_shift(self, name: str) -> Floats:
+        """The shift of each fit if the templates are made with that variant of the detector."""
+        sums = self.variants[name]
+        return np.asarray(self._mean_scores - sums[1:] / sums[0])
+
+    @cached_property
+    def _table(self) -> Floats:
+        events, weight, scored = self.cells[..., :1], self.cells[..., 1:2], self.cells[..., 2:]
+        per_event = (scored - weight * self._mean_scores) / np.maximum(events, 1)
+        scale = events.sum(axis=(2, 3), keepdims=True) / weight.sum(axis=(1, 2, 3), keepdims=True)
+        return np.moveaxis(-per_event * scale, -1, 1).reshape(2, len(self.names), -1)
+
+    def level(self, recoil_map: hist.Hist, events: float) -> Floats:
+        """(half, fit): two libraries' fits differ by the difference of their levels.
+
+        ``recoil_map`` is on these axes or finer ones, and holds this many effective ``events``.
+        """
+        values = recoil_map.values()
+        for dimension, (fine, coarse) in enumerate(zip(recoil_map.axes, self.axes, strict=True)):
+            starts = np.searchsorted(parents(fine, coarse), np.arange(coarse.size))
+            values = np.add.reduceat(values, starts, axis=dimension)
+        rows, angles, _ = values.shape
+        values = (values + values[:, ::-1])[:, : angles // 2].reshape(rows, -1)
+        content = values.sum(axis=1)
+        first, last = donors(self.axes.pt.centers, content * (events / content.sum()))
+        pooled = ((np.arange(rows) >= first[:, None]) & (np.arange(rows) <= last[:, None])) @ values
+        return np.asarray(self._table @ (pooled / pooled.sum(axis=1, keepdims=True)).ravel())
+
+
+def replica_covariance(levels: Floats) -> Floats:
+    """The covariance of the fits over libraries, from their levels (library, half, fit)."""
+    deviations = levels - levels.mean(axis=0)
+    cross = deviations[:, 0].T @ deviations[:, 1] / (len(levels) - 1)
+    values, vectors = np.linalg.eigh(0.5 * (cross + cross.T))
+    return np.asarray((vectors * np.maximum(values, 0)) @ vectors.T)
+
+
+def measure_influence(
+    generated: Iterable[ak.Array],
+    detector: Detector,
+    recoil: RecoilModel,
+    *,
+    scored: Scores,
+    axes: Axes,
+    selection: Selection,
+    binning: Binning,
+    variants: Mapping[str, Detector],
+    uses: int = 1,
+    rng: Seed = None,
+) -> Influence:
+    """Simulate W events as for the templates, and with the same random numbers for each variant."""
+    rng, size = np.random.default_rng(rng), len(scored.names) + 1
+    cells = np.zeros((2, axes.pt.size, axes.psi.size // 2, axes.u.size, size + 1))
+    products, varied = np.zeros((size, size)), {name: np.zeros(size) for name in variants}
+    edges = np.array(axes.pt.edges), np.array(axes.u.edges)
+    for chunk in generated:
+        if not len(chunk):
+            continue
+        events = Generated.of(chunk, detector, scored.mass_edges)
+        events = events._replace(weight=events.weight * scored.mass_weights[events.mass_bins])
+        for _ in range(uses):
+            keys = fresh_keys(len(chunk), rng)
+            for block in events.candidates(detector, recoil, selection, binning, keys):
+                boson = events.truth.boson_px, events.truth.boson_py
+                drawn = block.measured.drawn["px"], block.measured.drawn["py"]
+                values = _event_scores(block.bins, scored.table)
+                _tabulate(block.measured.rows, *boson, *drawn, block.weight, values, *edges, cells)
+                products += (values * block.weight) @ values.T
+            for name, variant in variants.items():
+                for block in events.candidates(variant, recoil, selection, binning, keys):
+                    varied[name] += _total_scores(block, scored.table)
+    return Influence(scored.names, axes, cells, products, varied)
+
+
+def _total_scores(block: Candidates, table: Floats) -> Floats:
+    filled = [np.bincount(bins, block.weight, table.shape[1]) for bins in block.bins]
+    return np.append(block.weight.sum(), np.tensordot(filled, table))
+
+
+@kernel
+def _event_scores(bins: Integers, table: Floats) -> Floats:
+    values = np.ones((table.shape[2] + 1, bins.shape[1]))
+    for i in range(bins.shape[1]):
+        for fit in range(table.shape[2]):
+            values[fit + 1, i] = (
+                table[0, bins[0, i], fit] + table[1, bins[1, i], fit] + table[2, bins[2, i], fit]
+            )
+    return values
+
+
+@kernel
+def _tabulate(
+    rows: Integers,
+    boson_px: Floats,
+    boson_py: Floats,
+    ux: Floats,
+    uy: Floats,
+    weight: Floats,
+    values: Floats,
+    pt_edges: Floats,
+    u_edges: Floats,
+    cells: Floats,
+) -> None:
+    _, n_pt, n_psi, n_u, _ = cells.shape
+    for i in range(len(rows)):
+        x, y = boson_px[rows[i]], boson_py[rows[i]]
+        pt = min(np.searchsorted(pt_edges, math.sqrt(x * x + y * y), side="right"), n_pt) - 1
+        u = min(np.searchsorted(u_edges, math.sqrt(ux[i] ** 2 + uy[i] ** 2), side="right"), n_u) - 1
+        if x == 0 and y == 0:
+            x = 1.0
+        angle = math.atan2(abs(x * uy[i] - y * ux[i]), x * ux[i] + y * uy[i])
+        half, psi = rows[i] // 2 % 2, min(int(angle / np.pi * n_psi), n_psi - 1)
+        cells[half, pt, psi, u, 0] += 1
+        for k in range(len(values)):
+            cells[half, pt, psi, u, k + 1] += weight[i] * values[k, i]

@@ -1,0 +1,95 @@
+"""Figures of a library."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import NullFormatter, StrMethodFormatter
+
+from d0recoil._typing import Floats
+from d0recoil.plotting.style import COLOURS, figure_style
+from d0recoil.recoil import RecoilLibrary
+from d0recoil.recoil.profile import Profile
+
+_EDGES = (0, 1.5, 3, 4.5, 6, 8, 10, 13, 16, 20, 25, 30, 40, 50, 70, 100, 200, 500)
+_MIN_EVENTS = 30
+
+
+def profile_edges(library: RecoilLibrary) -> Floats:
+    """Edges of the library's own pT axis that leave each bin 30 events or more."""
+    own = library.hist.axes[0].edges
+    edges = np.unique(own[np.searchsorted(own, np.array(_EDGES) - 1e-6)])
+    weight = library.profile(edges).weight
+    below = np.append(0, np.cumsum(weight)) * library.measured.effective_events / weight.sum()
+    kept = [0]
+    for i in range(1, len(edges)):
+        if below[i] - below[kept[-1]] >= _MIN_EVENTS:
+            kept.append(i)
+    return edges[kept if len(kept) > 1 else [0, -1]]
+
+
+def _points(moments: Profile, events: float) -> list[tuple[Floats, Floats]]:
+    count = np.maximum(moments.weight * events / moments.weight.sum(), 1e-9)
+    return [
+        (-moments.mean_parallel / moments.pt, moments.rms_parallel / moments.pt / np.sqrt(count)),
+        (moments.rms_parallel, moments.rms_parallel / np.sqrt(2 * count)),
+        (moments.rms_perpendicular, moments.rms_perpendicular / np.sqrt(2 * count)),
+    ]
+
+
+@figure_style()
+def plot_library(
+    library: RecoilLibrary, axes: Sequence[Axes] | None = None, *, edges: Any = None
+) -> dict[str, Any]:
+    """The response and the two resolutions against the boson's pT, before and after unfolding.
+
+    The error bars are those of a Gaussian sample with each bin's number of events. The RMS of u∥
+    includes the change of its mean across a bin.
+
+    Parameters
+    ----------
+    axes
+        Three panels. By default a new figure is made.
+    edges
+        Of the bins in pT, in GeV.
+
+    Returns
+    -------
+    dict
+        Lists of three artists as ``"measured"`` and ``"unfolded"``, and the ``"axes"``.
+    """
+    if axes is None:
+        _, axes = plt.subplots(1, 3, figsize=(14, 4.6), layout="constrained")
+    edges = profile_edges(library) if edges is None else edges
+    looks: dict[str, dict[str, Any]] = {
+        "measured": {"fmt": "s", "color": COLOURS[2], "mfc": "none", "label": "Before unfolding"},
+        "unfolded": {"fmt": "o", "color": "black", "ms": 5, "label": "After unfolding"},
+    }
+    if library.method.unfolding == "none":
+        del looks["unfolded"]
+    artists: dict[str, Any] = {"axes": axes}
+    for name, look in looks.items():
+        moments = library.profile(edges, unfolded=name == "unfolded")
+        artists[name] = [
+            ax.errorbar(moments.pt, *points, elinewidth=1, **look)
+            for ax, points in zip(
+                axes, _points(moments, library.measured.effective_events), strict=True
+            )
+        ]
+    labels = (
+        r"Response $-\langle u_\parallel\rangle\,/\,p_\mathrm{T}$",
+        r"RMS of $u_\parallel$ [GeV]",
+        r"RMS of $u_\perp$ [GeV]",
+    )
+    for ax, label in zip(axes, labels, strict=True):
+        ax.set(xscale="log", xlabel=r"Boson $p_\mathrm{T}$ [GeV]", ylabel=label)
+        low, high = ax.get_xlim()
+        ax.set_xticks([x for x in (1, 2, 5, 10, 20, 50, 100, 200) if low <= x <= high])
+        ax.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+        ax.xaxis.set_minor_formatter(NullFormatter())
+    artists["legend"] = axes[1].legend(loc="best")
+    return artists
