@@ -55,7 +55,7 @@ WEIGHTS = [1.5, 1.0, -2.0, 0.5]
 def lhe(folder):
     pytest.importorskip("pylhe")
     text = '<LesHouchesEvents version="1.0">\n'
-        '<init>\n2212 -2212 980 980 0 0 0 0 3 1\n1 0 1 1\n</init>\n'
+    text += "<init>\n2212 -2212 980 980 0 0 0 0 3 1\n1 0 1 1\n</init>\n"
     for event, weight in zip(EVENTS, WEIGHTS, strict=True):
         text += f"<event>\n{len(event)} 1 {weight} 80 0.007 0.1\n"
         for pdg, status, mother, momentum in event:

@@ -78,7 +78,7 @@ def generated(data_dir, name, boson, extra=None):
 
 
 def imbalance(events):
-    return (events.l1 + events.l2 + ak.sum(events.photons, axis=1) - events.boson).p
+    return events.l1 + events.l2 + ak.sum(events.photons, axis=1) - events.boson
 
 
 def test_nanoaod_truth_agrees_with_its_matrix_element_leptons(data_dir):
@@ -87,14 +87,16 @@ def test_nanoaod_truth_agrees_with_its_matrix_element_leptons(data_dir):
     with uproot.open(data_dir / "nanoaod" / "nano_dy.root") as file:
         pdg = abs(file["Events"]["LHEPart_pdgId"].array())
     assert len(events) == ak.sum(ak.any((pdg == 11) | (pdg == 13), axis=1))
-    assert ak.all(imbalance(events) < 0.01 * events.boson.E)  # GenPart keeps 8 bits or so
+    # GenPart rounds pT by up to 0.2% and φ by up to 0.004, for the boson and for each product.
+    sizes = events.boson.pt + events.l1.pt + events.l2.pt + ak.sum(events.photons.pt, axis=1)
+    assert ak.all(imbalance(events).pt < 0.005 * sizes)
 
 
 @pytest.mark.parametrize("boson", ["W", "Zj"])
 def test_powheg(data_dir, boson):
     events, _ = generated(data_dir, f"lhe/powheg-box-v2-{boson}.lhe", boson[0], "pylhe")
     assert (len(events), ak.sum(events.weight < 0)) == (100, 1)
-    assert ak.max(imbalance(events)) < 1e-5
+    assert ak.max(imbalance(events).p) < 1e-5
 
 
 def test_madgraph(data_dir):
@@ -108,7 +110,7 @@ def test_pythia_events_without_a_light_lepton_are_skipped_and_counted(data_dir):
         events, cutflow = generated(data_dir, "lhe/pythia-8.3.14-weakbosons.lhe", "W", "pylhe")
     assert counts(cutflow)[:2] == [100, 54]
     assert ak.max(events.l1.mass) < 0.2
-    assert ak.max(imbalance(events)) < 1e-5
+    assert ak.max(imbalance(events).p) < 1e-5
 
 
 def test_a_z_that_hepmc_does_not_record_is_rebuilt_before_fsr(data_dir):

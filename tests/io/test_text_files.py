@@ -39,6 +39,8 @@ SAVED = {
     "joined": CLEAN.replace("27,", HEADER + "27,"),
     "minus sign": CLEAN.replace("-", "−"),
     "notes": HEADER.replace("\n", ",note\n") + ROWS.replace("\n", ',"a,\nb"\n'),
+    "words": CLEAN.replace("_", " ").title(),
+    "nul": HEADER.replace("\n", ",note\n") + ROWS.replace("\n", ",a\0\n"),
     "inches": HEADER.replace("\n", ",note\n") + ROWS.replace("\n", ',5" pipe\n'),
 }
 
@@ -65,6 +67,7 @@ def test_a_blank_cell_drops_its_row(tmp_path, blank):
     ("content", "message"),
     [
         (ROWS, "no header"),
+        (CLEAN.replace("-1.75", '"-1.75'), "quote on line 2 is never closed"),
         (CLEAN.replace("45.5", "4S.5"), "Line 4 has '4S.5' in the column 'met_pt'"),
         (CLEAN[:-10], "Line 4 has 4 values"),
         (CLEAN.replace("27,", "27,5,"), "Line 4 has 6 values"),

@@ -56,12 +56,20 @@ class CsvTable:
     def _rows(self) -> Iterator[tuple[int, str]]:
         """The lines of data, without blank rows, comments and repeats of the header."""
         filler = f' \t\n"\x1a\0\ufeff\u00a0{self._dialect.delimiter}'
+        cell_start = f"(?:^|(?<=[{self._dialect.delimiter}]))"
+        closed, opening = re.compile(f'{cell_start}"(?:[^"]|"")*+"'), re.compile(f'{cell_start}"')
+
+        def open_quote(line: str) -> bool:
+            return line.count('"') % 2 == 1 and opening.search(closed.sub("", line)) is not None
+
         with self._open() as stream:
             lines = islice(enumerate(stream, 1), self._dialect.header_line, None)
             for number, start in lines:
                 line = start
-                while line.count('"') % 2 and (more := next(lines, None)):
-                    line += more[1]  # a line break within quotes
+                while '"' in line and line[0] != "#" and open_quote(line):
+                    if (more := next(lines, None)) is None or more[0] > number + 1000:
+                        raise InputError(f"A quote on line {number} is never closed. Mend it.")
+                    line += more[1]
                 bare = line.lstrip(filler)
                 if not bare or bare[0] > "9" or bare[0] == "#":
                     if not bare or line.strip().lstrip("\ufeff") == self._header_text:

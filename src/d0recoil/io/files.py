@@ -105,7 +105,8 @@ def file_format(path: str) -> Format:
         return "HepMC"
     if claimed := _SUFFIXES.get(Path(path).suffix.lower()):
         raise InputError(f"Despite its name this is no {claimed} file. Fetch or write it again.")
-    if "\0" in start.decode(text_encoding(start), errors="replace"):
+    text = start.decode(text_encoding(start), errors="replace")
+    if "\0" in text.partition("\n")[0] or text.count("\0") > len(text) / 10:
         raise InputError(
             "This is not a ROOT, Parquet, CSV, LHE or HepMC file. Export a spreadsheet as CSV."
         )
@@ -140,6 +141,7 @@ def _advice(text: str, error: tomllib.TOMLDecodeError) -> str:
         return ""
     line = text.split("\n")[int(where[1]) - 1].strip()
     hints = {
+        "\ufffd": " It is not in UTF-8: save the file with that encoding.",
         r"\\": _BACKSLASH,
         "[“”„‘’]": " Use straight quotes.",
         "\u00a0": " It has a no-break space: use a plain one.",

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import difflib
+import re
+import unicodedata
 from collections.abc import Iterable
 
 from d0recoil.errors import InputError
@@ -23,11 +25,11 @@ WEIGHTS = ("genWeight", "mcWeight")
 
 
 def _folded(name: str) -> str:
-    return name.strip().casefold().replace(".", "_")
+    return re.sub(r"[\s.-]+", "_", unicodedata.normalize("NFKC", name).strip().casefold())
 
 
 class Names:
-    """A file's column names. An exact match wins; failing that, case does not matter."""
+    """A file's column names. An exact match wins; failing that, case and separators are free."""
 
     def __init__(self, names: Iterable[str]) -> None:
         self.all = list(names)

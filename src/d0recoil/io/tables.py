@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any, Protocol
@@ -14,6 +15,7 @@ from d0recoil.events.columns import listing
 from d0recoil.io.files import Format, is_url, open_binary
 
 _FEWEST_ROWS = 10_000  # to fetch from ROOT at once, however small the chunks that are asked for
+_HUGE_BASKET = 500_000  # rows
 _BOOKKEEPING = {"Runs", "LuminosityBlocks", "MetaData", "ParameterSets"}
 
 
@@ -58,21 +60,29 @@ class EmptyTable:
         return self.chunks([], size)
 
 
+def _branches(tree: Any) -> dict[str, Any]:
+    """By name, or by path where that is ambiguous. Of true duplicates the first, as in ROOT."""
+    by_path: dict[str, Any] = {}
+    for path, branch in tree.iteritems(recursive=True, full_paths=True):
+        if not branch.branches:
+            by_path.setdefault(path, branch)
+    uses = Counter(branch.name for branch in by_path.values())
+    return {each.name if uses[each.name] == 1 else path: each for path, each in by_path.items()}
+
+
 class RootTable:
     """A TTree or an RNTuple."""
 
     def __init__(self, tree: Any) -> None:
         self._tree = tree
-        self._branches: dict[str, list[Any]] = {}
+        self._branches: dict[str, Any] = {}
         self._paths: dict[str, tuple[str, ...]] = {}
         if "RNTuple" in tree.classname:
             form, _ = tree.to_akform()
             paths = leaves(ak.Array(form.length_zero_array()))
             self._paths = {"_".join(path): path for path in paths}
         else:
-            for branch in tree.itervalues(recursive=True):
-                if not branch.branches:
-                    self._branches.setdefault(branch.name, []).append(branch)
+            self._branches = _branches(tree)
         self.names = [*self._paths, *self._branches]
 
     def _read(self, names: Sequence[str], start: int, stop: int) -> dict[str, Any]:
@@ -87,22 +97,18 @@ class RootTable:
     def _edges(self, names: Sequence[str], size: int) -> list[int]:
         """Where to end each read: on the baskets' edges if possible, to unpack each only once."""
         rows = int(self._tree.num_entries)
-        natural = np.array(
-            [cluster.num_first_entry for cluster in self._tree.cluster_summaries] + [rows]
-            if self._paths
-            else max(
-                (self._branches[name][0].entry_offsets for name in names), key=lambda e: -len(e)
-            )
-        )
         step = max(size, _FEWEST_ROWS)
+        if self._paths:
+            choices = [[cluster.num_first_entry for cluster in self._tree.cluster_summaries]]
+        else:
+            choices = sorted((self._branches[name].entry_offsets for name in names), key=len)
+        # The largest baskets that are not huge. One of the finest is unpacked whole in any case.
+        fitting = (each for each in choices if np.diff([0, *each, rows]).max() <= _HUGE_BASKET)
+        natural = np.array([*next(fitting, choices[-1]), rows]).clip(max=rows)
         edges = [0]
         while edges[-1] < rows:
             ahead = natural[natural > edges[-1]]
-            within = ahead[ahead <= edges[-1] + step]
-            # A basket is unpacked whole in any case, so a larger one costs no more memory.
-            edges.append(
-                min(rows, int(within[-1] if len(within) else ahead[0] if len(ahead) else rows))
-            )
+            edges.append(int(ahead[ahead <= edges[-1] + step].max(initial=ahead[0])))
         return edges
 
     def chunks(self, names: Sequence[str], size: int) -> Iterator[dict[str, Any]]:
@@ -114,12 +120,11 @@ class RootTable:
         return self.chunks(self.names, size)
 
 
-def _branch_array(branches: list[Any], start: int, stop: int) -> Any:
-    """Of several branches with one name the first is read, as in ROOT."""
+def _branch_array(branch: Any, start: int, stop: int) -> Any:
     import uproot
 
-    plain = isinstance(branches[0].interpretation, uproot.AsDtype)
-    return branches[0].array(
+    plain = isinstance(branch.interpretation, uproot.AsDtype)
+    return branch.array(
         entry_start=start, entry_stop=stop, library="np" if plain else "ak", array_cache=None
     )
 
