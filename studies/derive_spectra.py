@@ -9,6 +9,7 @@ the W's charge asymmetry and quark direction are fitted: the other spectra are f
 
 import argparse
 import math
+from collections.abc import Callable
 from pathlib import Path
 
 import awkward as ak
@@ -51,12 +52,12 @@ TEVATRON_Z = {
     "luminosity": {"power": 1.0, "slope": 0.0115},
     "pt": {"core": 3.725, "power": 1.140, "tail": 29.38},
     "rapidity": {"curvature": 2.93**-2, "edge": 2.33, "power": 6.4},
-    "quark_direction": [1.0, 0.0, 0.0, 0.0],
+    "quark_direction": [1.0],
 }
 W_PT_SCALE, W_RAPIDITY_SCALE = 0.96, 1.29 / 1.19
 
 
-def sample(cache, collider, kind, *, multiparton):
+def sample(cache: Path, collider: str, kind: str, *, multiparton: bool) -> dict:
     """The bosons' mass, pT, reduced rapidity, charge and quark direction."""
     path = cache / f"{collider}-{kind}-{'full' if multiparton else 'showered'}.npz"
     if not path.exists():
@@ -82,13 +83,19 @@ def sample(cache, collider, kind, *, multiparton):
     return {"mass": mass, "pt": pt, "reduced": reduced, "charge": charge, "quark": quark}
 
 
-def fit_shape(label, values, edges, density, **start):
+def fit_shape(
+    label: str,
+    values: np.ndarray,
+    edges: np.ndarray,
+    density: Callable[..., np.ndarray],
+    **start: float,
+) -> dict:
     """A binned likelihood fit of ``density(x, **parameters)``, normalised within the edges."""
     counts = np.histogram(values, edges)[0]
     nodes, node_weights = np.polynomial.legendre.leggauss(40)
     points = edges[:-1, None] + np.diff(edges)[:, None] * (nodes + 1) / 2
 
-    def deviance(*parameters):
+    def deviance(*parameters: float) -> float:
         cells = density(points, **dict(zip(start, parameters, strict=True))) @ node_weights
         cells *= np.diff(edges)
         return cost.multinomial_chi2(counts, cells * counts.sum() / cells.sum())
@@ -103,37 +110,43 @@ def fit_shape(label, values, edges, density, **start):
     return fit.values.to_dict()
 
 
-def fit_luminosity(label, kind, masses):
+def fit_luminosity(label: str, kind: str, masses: np.ndarray) -> dict:
     mass, width = PEAK[kind]
     edges = mass + width * np.sinh(np.linspace(*np.arcsinh((np.r_[40, 300] - mass) / width), 41))
 
-    def density(m, **parameters):
+    def density(m: np.ndarray, **parameters: float) -> np.ndarray:
         return Luminosity(**parameters)(m) * propagator(m, mass, width)
 
     return fit_shape(f"{label} mass", masses, edges, density, power=1.0, slope=0.005)
 
 
-def fit_pt(label, pts):
+def fit_pt(label: str, pts: np.ndarray) -> dict:
     edges = np.concatenate([np.arange(10.0), np.geomspace(10, 250, 24), [1000]])
 
-    def density(q, **parameters):
+    def density(q: np.ndarray, **parameters: float) -> np.ndarray:
         return PtSpectrum(**parameters)(q)
 
     start = {"core": 4.0, "power": 1.0, "tail": 55.0, "tail_power": 1.7}
     return fit_shape(f"{label} pT", pts, edges, density, **start)
 
 
-def fit_rapidity(label, rapidities, limit):
+def fit_rapidity(label: str, rapidities: np.ndarray, limit: float) -> dict:
     edges = np.append(np.linspace(0, np.quantile(np.abs(rapidities), 0.999), 30), limit)
 
-    def density(y, **parameters):
+    def density(y: np.ndarray, **parameters: float) -> np.ndarray:
         return RapiditySpectrum(**parameters)(y)
 
     start = {"curvature": 0.0, "edge": 0.8 * limit, "power": 7.0}
     return fit_shape(f"{label} rapidity", np.abs(rapidities), edges, density, **start)
 
 
-def fit_mean_sign(label, x, signs, model, start):
+def fit_mean_sign(
+    label: str,
+    x: np.ndarray,
+    signs: np.ndarray,
+    model: Callable[..., np.ndarray],
+    start: list[float],
+) -> list[float]:
     """The parameters of ``model(x, *parameters)``, fitted to the mean of signs in 20 bins of x."""
     bins = np.digitize(x, np.quantile(x, np.linspace(0, 1, 21)[1:-1]))
     counts = np.bincount(bins)
@@ -149,11 +162,11 @@ def fit_mean_sign(label, x, signs, model, start):
     return fit.x.tolist()
 
 
-def limited_cubic(x, *coefficients):
+def limited_polynomial(x: np.ndarray, *coefficients: float) -> np.ndarray:
     return np.clip(np.polynomial.polynomial.polyval(x, coefficients), -1, 1)
 
 
-def derive_lhc(cache, name):
+def derive_lhc(cache: Path, name: str) -> dict:
     preset = dict(BEAMS[name])
     for kind, channels in ("W", {"w_plus": 1, "w_minus": -1}), ("Z", {"z": -1}):
         bosons = sample(cache, name, kind, multiparton=False)
@@ -166,23 +179,23 @@ def derive_lhc(cache, name):
             reduced, quark = (
                 bosons[key][bosons["charge"] == charge] for key in ("reduced", "quark")
             )
-            linear, cubic = fit_mean_sign(
+            a, b, c = fit_mean_sign(
                 f"{name} {channel} quark direction",
                 np.abs(reduced),
                 quark * np.sign(reduced),
-                lambda x, linear, cubic: limited_cubic(x, 0, linear, 0, cubic),
-                [1.0, 0.0],
+                lambda x, a, b, c: limited_polynomial(x, 0, a, 0, b, 0, c),
+                [1.0, 0.0, 0.0],
             )
             preset[channel] = {
                 "luminosity": luminosity,
                 "pt": pt,
                 "rapidity": fit_rapidity(f"{name} {channel}", reduced * limit, limit),
-                "quark_direction": [0.0, linear, 0.0, cubic],
+                "quark_direction": [0.0, a, 0.0, b, 0.0, c],
             }
     return preset
 
 
-def derive_tevatron(cache):
+def derive_tevatron(cache: Path) -> dict:
     preset = BEAMS["tevatron"] | {"positive_fraction": 0.5}
     bosons = sample(cache, "tevatron", "W", multiparton=False)
     # CP turns a W⁻ at y into a W⁺ at -y, and leaves the quark's direction as it is.
@@ -196,7 +209,11 @@ def derive_tevatron(cache):
         [0.1, 0.0],
     )
     direction = fit_mean_sign(
-        "tevatron W quark direction", reduced, bosons["quark"], limited_cubic, [0.7, 0, 0, 0]
+        "tevatron W quark direction",
+        reduced,
+        bosons["quark"],
+        limited_polynomial,
+        [0.7, 0, 0, 0, 0],
     )
     pt, shape = TEVATRON_Z["pt"], TEVATRON_Z["rapidity"]
     for channel, charge in ("w_plus", 1), ("w_minus", -1):
@@ -214,7 +231,7 @@ def derive_tevatron(cache):
     return preset | {"z": TEVATRON_Z}
 
 
-def toml_value(value):
+def toml_value(value: object) -> str:
     if isinstance(value, dict):
         return f"{{ {', '.join(f'{key} = {toml_value(each)}' for key, each in value.items())} }}"
     if isinstance(value, list):
@@ -222,7 +239,7 @@ def toml_value(value):
     return str(value).lower() if isinstance(value, bool) else repr(float(f"{value:.5g}"))
 
 
-def write(path, preset, note=""):
+def write(path: Path, preset: dict, note: str = "") -> None:
     text = "# Written by studies/derive_spectra.py. In GeV; docs/generator.md has the formulas.\n"
     tables = {key: value for key, value in preset.items() if isinstance(value, dict)}
     top = {key: value for key, value in preset.items() if key not in tables}
@@ -231,7 +248,7 @@ def write(path, preset, note=""):
     path.write_text(text, encoding="utf-8")
 
 
-def main():
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--cache", type=Path, required=True, help="keeps the Pythia samples")
     parser.add_argument("--out", type=Path, required=True, help="receives the presets")

@@ -184,9 +184,9 @@ def decay(
     if quark_direction is None:
         mass = np.sqrt(energy**2 - pz**2 - px**2 - py**2)
         rapidity, limit = np.arctanh(pz / energy), np.log(preset.energy / mass)
-        if beyond := np.count_nonzero(np.abs(rapidity) >= limit + 1):
+        if beyond := np.count_nonzero(np.abs(rapidity) > limit + 1e-6):
             raise InputError(
-                f"{beyond} of {len(px)} bosons have far more energy than the beams of "
+                f"{beyond} of {len(px)} bosons lie beyond the reach of the beams of "
                 f"{collider!r}. Check that they are in GeV, and set collider=."
             )
         direction = mean_quark_direction(preset, kind, charges, rapidity / limit)

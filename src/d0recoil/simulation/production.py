@@ -114,12 +114,12 @@ def _draw(
 
 
 @kernel
-def _limited_cubic(coefficients: Floats, charge: Integers, x: Floats) -> Floats:
+def _limited_polynomial(coefficients: Floats, charge: Integers, x: Floats) -> Floats:
     values = np.empty(len(x))
     for i in range(len(x)):
         side = int(charge[i] > 0)
         value = 0.0
-        for power in range(3, -1, -1):
+        for power in range(coefficients.shape[1] - 1, -1, -1):
             value = value * x[i] + coefficients[side, power]
         values[i] = min(max(value, -1.0), 1.0)
     return values
@@ -130,7 +130,7 @@ def mean_quark_direction(
 ) -> Floats:
     """The mean sign of the quark's pz, for bosons at y / ln(√s/m)."""
     coefficients = np.array([channel.quark_direction for channel in collider.channels(kind)])
-    return _limited_cubic(coefficients, charge, reduced_rapidity)
+    return _limited_polynomial(coefficients, charge, reduced_rapidity)
 
 
 def produce(keys: Keys, name: ColliderName, kind: Kind, mass: float, width: float) -> Bosons:

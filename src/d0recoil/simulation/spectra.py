@@ -84,14 +84,14 @@ class RapiditySpectrum(Settings):
 class Channel(Settings):
     """The production of W⁺, W⁻ or Z.
 
-    ``quark_direction`` holds the coefficients, constant first, of a cubic in y / ln(√s/m). Limited
-    to ±1, it is the mean of the sign of the quark's pz.
+    ``quark_direction`` holds the coefficients, constant first, of a polynomial in y / ln(√s/m).
+    Limited to ±1, it is the mean of the sign of the quark's pz.
     """
 
     luminosity: Luminosity
     pt: PtSpectrum
     rapidity: RapiditySpectrum
-    quark_direction: tuple[float, float, float, float]
+    quark_direction: tuple[float, ...]
 
 
 class Collider(Settings):
