@@ -20,11 +20,13 @@ SHOWERED = [
     (11, 2, 2, ELECTRON + PHOTON),
     (-12, 1, 2, NEUTRINO),
     (11, 1, 4, ELECTRON),
-    (22, 1, 4, PHOTON),
+    (22, 2, 4, PHOTON),  # turns into the last two
     (511, 2, 0, OTHER),
     (-11, 1, 8, OTHER),
     (12, 1, 8, OTHER),
     (22, 1, 8, OTHER),
+    (11, 1, 7, PHOTON / 2),
+    (-11, 1, 7, PHOTON / 2),
 ]
 PHOTOS = [
     (2, 4, -1, OTHER),

@@ -74,6 +74,9 @@ def find_decays(event: Particles, boson: Boson, flavours: Collection[int]) -> li
         elif not recorded and (parent < 0 or abs(pdg[parent]) in _HARD_PARENTS):
             families.setdefault(None, []).append(chain)
 
+    # A photon that the shower turned into a pair still carried its energy away.
+    split = {up for up, code in zip(mother, pdg, strict=True) if 0 < abs(code) <= 16}
+    light = [i for i, code in enumerate(pdg) if code == PHOTON and (event.final[i] or i in split)]
     decays = []
     for source, family in families.items():
         pairs = [
@@ -86,9 +89,7 @@ def find_decays(event: Particles, boson: Boson, flavours: Collection[int]) -> li
         for pair in pairs:
             first, second = sorted(pair, key=lambda chain: (abs(pdg[chain[0]]), -pdg[chain[0]]))
             emitters = {*first, *second, source}
-            photons = [
-                i for i in final if pdg[i] == PHOTON and mother[_copies(event, i)[-1]] in emitters
-            ]
+            photons = [i for i in light if mother[_copies(event, i)[-1]] in emitters]
             decays.append(Decay(first[0], second[0], photons, source))
     return decays
 

@@ -85,7 +85,7 @@ def _hepmc_particles(event: Any, to_gev: float) -> Particles:
     pdg = arrays.pid
     mother = np.full(len(pdg), -1)
     particles = event.particles
-    for index in np.flatnonzero(((np.abs(pdg) >= 11) & (np.abs(pdg) <= 16)) | (pdg == PHOTON)):
+    for index in np.flatnonzero((np.abs(pdg) <= 16) | (pdg == PHOTON)):
         mother[index] = _hepmc_mother(particles[index])
     return Particles(
         pdg.tolist(),
