@@ -7,7 +7,6 @@ starts at the key.
 from __future__ import annotations
 
 import math
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -16,14 +15,7 @@ from d0recoil._jit import inline, kernel
 from d0recoil._typing import Floats, Keys, Seed
 
 _STEP = np.uint64(0x9E3779B97F4A7C15)
-_QUANTILES = 4096
-_TAIL = 32
-_NORMAL = np.array(
-    [
-        NormalDist().inv_cdf(min(max(i, 1), _QUANTILES - 1) / _QUANTILES)
-        for i in range(_QUANTILES + 1)
-    ]
-)
+_SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 
 
 @inline
@@ -41,27 +33,29 @@ def uniform(key: Any, n: Any) -> Any:
 
 
 @inline
-def _normal_tail(p: float) -> float:
-    """The normal quantile for p below 0.01: Abramowitz and Stegun 26.2.23, then a Newton step."""
-    t = math.sqrt(-2.0 * math.log(p))
-    x = (2.515517 + t * (0.802853 + t * 0.010328)) / (
-        1.0 + t * (1.432788 + t * (0.189269 + t * 0.001308))
-    ) - t
-    density = math.exp(-0.5 * x * x) / math.sqrt(2.0 * math.pi)
-    return x - (0.5 * math.erfc(-x / math.sqrt(2.0)) - p) / density
+def _log(x: float) -> Any:
+    """ln x to 1e-9, from the exponent's bits and the series of 2 atanh((m - 1)/(m + 1))."""
+    pattern = np.float64(x).view(np.int64)
+    exponent = (pattern - _SQRT_HALF_BITS) >> 52
+    mantissa = np.int64(pattern - (exponent << 52)).view(np.float64)
+    t = (mantissa - 1) / (mantissa + 1)
+    t2 = t * t
+    return exponent * math.log(2) + 2 * t * (
+        1 + t2 * (1 / 3 + t2 * (1 / 5 + t2 * (1 / 7 + t2 / 9)))
+    )
 
 
 @inline
 def normal(key: Any, n: Any) -> Any:
-    """Standard normal, from a table of quantiles with computed tails."""
-    p = uniform(key, n)
-    position = p * _QUANTILES
-    i = int(position)
-    if i < _TAIL:
-        return _normal_tail(p)
-    if i >= _QUANTILES - _TAIL:
-        return -_normal_tail(1.0 - p)
-    return _NORMAL[i] + (position - i) * (_NORMAL[i + 1] - _NORMAL[i])
+    """Standard normal by Box and Muller, with series for ln and sin so that loops vectorise."""
+    random = bits(key, n)
+    size = (np.int64(random >> np.uint64(24)) + 0.5) * 2.0**-40
+    x = ((np.int64(random & np.uint64(0xFFFFFF)) + 0.5) * 2.0**-24 - 0.5) * math.pi
+    x2 = x * x
+    sine = x * (
+        1 - x2 * (1 / 6 - x2 * (1 / 120 - x2 * (1 / 5040 - x2 * (1 / 362880 - x2 / 39916800))))
+    )
+    return math.sqrt(-2 * _log(size)) * sine
 
 
 @kernel

@@ -32,10 +32,21 @@ BEHAVIOR = vector.backends.awkward.behavior
 def column(values: Any) -> Floats:
     """A flat float64 NumPy array, with NaN for what is missing."""
     if isinstance(values, ak.Array):
-        values = ak.to_numpy(values)
+        values = values.layout
+    if isinstance(values, ak.contents.Content):
+        is_plain = values.is_numpy and isinstance(values.data, np.ndarray)
+        values = values.data if is_plain else ak.to_numpy(values)
     if isinstance(values, np.ma.MaskedArray):
         values = np.ma.filled(values.astype(np.float64), np.nan)
     return np.ascontiguousarray(values, dtype=np.float64)
+
+
+def field(records: Any, *path: str) -> Any:
+    """``records[path]``, as a bare layout where it can be: wrapping an array takes 0.1 ms."""
+    found = records.layout if isinstance(records, ak.Array) else records
+    for name in path:
+        found = found.content(name) if isinstance(found, ak.contents.RecordArray) else found[name]
+    return found
 
 
 def momenta(**components: Any) -> ak.Array:
@@ -59,10 +70,10 @@ def components(vectors: Any) -> tuple[Floats, Floats]:
         fields = list(getattr(getattr(vectors, "dtype", None), "names", None) or ())
     for x, y in (("px", "py"), ("x", "y")):
         if x in fields and y in fields:
-            return column(vectors[x]), column(vectors[y])
+            return column(field(vectors, x)), column(field(vectors, y))
     for size in ("pt", "rho"):
         if size in fields and "phi" in fields:
-            pt, phi = column(vectors[size]), column(vectors["phi"])
+            pt, phi = column(field(vectors, size)), column(field(vectors, "phi"))
             return pt * np.cos(phi), pt * np.sin(phi)
     if isinstance(vectors, ak.Array) and len(vectors) == 0:
         return np.empty(0), np.empty(0)

@@ -198,7 +198,7 @@ def _combine(
     if combination.p_value < _POOR_FIT:
         warn(
             f"The mass fits disagree (χ²/ndf {goodness(combination.chi2, combination.ndf)}), so "
-            "their combination means little. The pT and MET fits depend most on the W's pT spectrum."
+            "their combination means little. The pT and MET fits depend most on the W's pT."
         )
     return combination
 

@@ -122,14 +122,13 @@ def evaluate_budget(
         for group, each in pairs.items()
     }
 
-    by_source: dict[str, dict[str, Floats]] = {}
     for name, variation in detector_variations(detector).items():
         if name == "sum_et" and library.sum_et_hist is None:
             continue
-        shift = influence.variant_shift(name) + shifts["model"].get(name, 0.0)
-        by_source.setdefault(variation.source, {})[name] = variation.factor * shift
-    for source, each in by_source.items():
-        budget.add_independent(source, each)
+        parts = {f"{name}, in the templates": influence.variant_shift(name)}
+        if name in shifts["model"]:
+            parts[f"{name}, in the library"] = shifts["model"][name]
+        budget.add_variation(variation.source, {k: variation.factor * v for k, v in parts.items()})
     for source in ("unfolding", "fsr", "acceptance"):
         if shifts[source]:
             budget.add_alternatives(source, shifts[source])
@@ -162,12 +161,15 @@ def _unfolding_changes(method: Method) -> Pairs:
     if method.unfolding == "smooth":
         nominal = _Change()
         changes = {
-            "one more iteration": _Change(method=method.replace(iterations=method.steps + 1)),
+            "fewer iterations of the prior": _Change(prior_shape={"rounds": 1}),
             "more components": _Change(prior_shape={"components": COMPONENTS + 1}),
             "fewer components": _Change(prior_shape={"components": COMPONENTS - 1}),
             "more knots": _Change(prior_shape={"intervals": INTERVALS * 3 // 2}),
             "fewer knots": _Change(prior_shape={"intervals": INTERVALS * 2 // 3}),
         }
+        if method.steps > 1:
+            one_step = _Change(method=Method(), fine=True), _Change(fine=True)
+            return {"one Bayes step": one_step} | {k: (v, nominal) for k, v in changes.items()}
     else:
         # Overfitting grows as the bins shrink, so it only shows on the library's own.
         nominal = _Change(fine=True)

@@ -123,7 +123,7 @@ def read_z_data(
     luminosity_weights: Table | None,
     variants: Mapping[str, Detector] | None,
 ) -> ZData:
-    """Bin the Z events; with ``variants``, also as each corrects them, and in a wider acceptance."""
+    """Bin the Z events; with ``variants``, also as each corrects them, and to a wider η."""
     inputs: dict[str, LibraryInput] = {}
     binning = settings.library.binning
 

@@ -51,7 +51,7 @@ _PRESELECTION = {
 def _pseudo_data(
     boson: str, wanted: int, seed: int, progress: Progress
 ) -> Iterator[dict[str, Any]]:
-    """Chunks of preselected events, up to the one with which ``wanted`` pass the analysis's cuts."""
+    """Chunks of preselected events, until ``wanted`` of them pass the analysis's cuts."""
     generator, detector = Generator(mass=MASS, width=WIDTH), Detector()
     generate, simulate, select = {
         "z": (generator.z, simulate_z, select_library_z),

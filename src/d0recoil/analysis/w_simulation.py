@@ -105,7 +105,7 @@ class WSimulation:
             warn(
                 "The generator files hold no FSR photons, so the templates have none. If the data "
                 "have FSR, the mass comes out low by 100 MeV or so: give files with photons. If "
-                "they have none, set fsr = false in [generator], so that the simulated Z events agree."
+                "they have none, set fsr = false in [generator], for the simulated Z events."
             )
         elif photons and not self.settings.fsr:
             warn(

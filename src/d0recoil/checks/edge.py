@@ -36,8 +36,8 @@ class Edge(NamedTuple):
 def recoil_edge(recoil: Any, events: int | None = None) -> Edge:
     """Test whether the largest recoils crowd below a limit.
 
-    The gaps among the largest sixth of the top 120, or of the top fifth, are set against the rest of
-    them. The p-value is exact for an exponential tail, and errs high for a heavier one.
+    Of the 120 largest, or the largest fifth, the gaps among the top sixth are set against the rest.
+    The p-value is exact for an exponential tail, and errs high for a heavier one.
 
     Parameters
     ----------

@@ -1,28 +1,20 @@
-"""The lepton model at work, on plain arrays: FSR photons, then angles, then energy."""
+"""The lepton model at work, on plain arrays: angles and energy."""
 
 from __future__ import annotations
 
 import math
 from typing import NamedTuple
 
-import awkward as ak
 import numpy as np
 
 from d0recoil._jit import inline, kernel
 from d0recoil._random import normals
-from d0recoil._typing import Floats, Integers, Keys
+from d0recoil._typing import Floats, Keys
 from d0recoil.detector.model import Detector
-from d0recoil.kinematics import column
+from d0recoil.detector.photons import Momentum
 
 _MAX_COSH_ETA = math.cosh(1.5)
 STREAMS_PER_LEPTON = 4
-
-
-class Dressed(NamedTuple):
-    """Leptons with their near photons, and the other photons that the detector sees."""
-
-    leptons: Floats  # (lepton, px py pz, event)
-    stray: Floats  # (px py ET, event)
 
 
 class Lepton(NamedTuple):
@@ -30,62 +22,6 @@ class Lepton(NamedTuple):
     cos_phi: Floats
     sin_phi: Floats
     sinh_eta: Floats
-
-
-def dress(generated: ak.Array, n_leptons: int, detector: Detector) -> Dressed:
-    """Give each photon of generator records to the nearest charged lepton, or to the recoil."""
-    leptons = np.empty((n_leptons, 3, len(generated)))
-    for row, name in zip(leptons, ("l1", "l2"), strict=False):
-        lepton = generated[name]
-        for out, axis in zip(row, ("px", "py", "pz"), strict=True):
-            out[:] = column(lepton[axis])
-    lists = generated["photons"].layout.to_ListOffsetArray64(True)
-    px, py, pz = (column(ak.Array(lists.content[axis])) for axis in ("px", "py", "pz"))
-    limits = detector.cone, math.sinh(detector.photon_eta)
-    return Dressed(leptons, _merge_photons(leptons, lists.offsets.data, px, py, pz, *limits))
-
-
-@inline
-def _distance_squared(x: float, y: float, z: float, lepton: Floats) -> float:
-    lx, ly, lz = lepton[0], lepton[1], lepton[2]
-    eta = math.asinh(z / math.sqrt(x * x + y * y)) - math.asinh(lz / math.sqrt(lx * lx + ly * ly))
-    return eta * eta + math.atan2(x * ly - y * lx, x * lx + y * ly) ** 2
-
-
-@kernel
-def _merge_photons(
-    leptons: Floats,
-    offsets: Integers,
-    px: Floats,
-    py: Floats,
-    pz: Floats,
-    radius: float,
-    max_sinh_eta: float,
-) -> Floats:
-    stray = np.zeros((3, leptons.shape[2]))
-    bare = np.empty((len(leptons), 3))
-    for event in range(leptons.shape[2]):
-        if offsets[event] == offsets[event + 1]:
-            continue
-        for k in range(len(leptons)):
-            for axis in range(3):
-                bare[k, axis] = leptons[k, axis, event]
-        for i in range(offsets[event], offsets[event + 1]):
-            owner, nearest = -1, radius * radius
-            for k in range(len(leptons)):
-                distance = _distance_squared(px[i], py[i], pz[i], bare[k])
-                if distance < nearest:
-                    owner, nearest = k, distance
-            et = math.sqrt(px[i] * px[i] + py[i] * py[i])
-            if owner >= 0:
-                leptons[owner, 0, event] += px[i]
-                leptons[owner, 1, event] += py[i]
-                leptons[owner, 2, event] += pz[i]
-            elif abs(pz[i]) < max_sinh_eta * et:
-                stray[0, event] += px[i]
-                stray[1, event] += py[i]
-                stray[2, event] += et
-    return stray
 
 
 def scatter(keys: Keys, stream: int, spread: float) -> Floats:
@@ -97,7 +33,7 @@ def scatter(keys: Keys, stream: int, spread: float) -> Floats:
     return errors
 
 
-def measure_eta(momentum: list[Floats], detector: Detector, keys: Keys, stream: int) -> Floats:
+def measure_eta(momentum: Momentum, detector: Detector, keys: Keys, stream: int) -> Floats:
     """The measured sinh η. It comes first, so that the acceptance can spare the other steps."""
     px, py, pz = momentum
     return _shift_eta(px, py, pz, scatter(keys, stream, detector.eta_resolution))
@@ -113,7 +49,7 @@ def _shift_eta(px: Floats, py: Floats, pz: Floats, error: Floats) -> Floats:
 
 
 def measure_lepton(
-    momentum: Floats, sinh_eta: Floats, detector: Detector, keys: Keys, stream: int
+    momentum: Momentum, sinh_eta: Floats, detector: Detector, keys: Keys, stream: int
 ) -> Lepton:
     """The measured lepton, before what its window gains and leaks."""
     terms = detector.resolution

@@ -4,6 +4,7 @@ from d0recoil.fitting.backgrounds import Background
 from d0recoil.fitting.binning import Binning, histogram_w
 from d0recoil.fitting.blinding import Blinding
 from d0recoil.fitting.combination import Combination, combine
+from d0recoil.fitting.fill import fill_templates
 from d0recoil.fitting.fits import Fits, fit_all, fit_mass, fit_width
 from d0recoil.fitting.joint import JointResult, fit_joint
 from d0recoil.fitting.line_shape import LineShape, check_line_shape
@@ -23,6 +24,7 @@ __all__ = [
     "Templates",
     "check_line_shape",
     "combine",
+    "fill_templates",
     "fit_all",
     "fit_covariances",
     "fit_joint",

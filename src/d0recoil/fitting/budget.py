@@ -45,12 +45,11 @@ class Budget:
     shifts: dict[str, dict[str, Floats]] = field(default_factory=dict)
     notes: dict[str, str] = field(default_factory=dict)
 
-    def add_independent(self, source: str, shifts: Mapping[str, Floats]) -> None:
-        """Variations that add in quadrature."""
-        self.shifts[source] = dict(shifts)
-        self.covariances[source] = np.sum(
-            [np.outer(each, each) for each in shifts.values()], axis=0
-        )
+    def add_variation(self, source: str, parts: Mapping[str, Floats]) -> None:
+        """One variation, whose parts add up. A source's variations add in quadrature."""
+        self.shifts.setdefault(source, {}).update(parts)
+        shift = np.sum(list(parts.values()), axis=0)
+        self.covariances[source] = self.covariances.get(source, 0.0) + np.outer(shift, shift)
 
     def add_alternatives(self, source: str, shifts: Mapping[str, Floats]) -> None:
         """Variations of one choice, of which each fit takes its largest shift."""

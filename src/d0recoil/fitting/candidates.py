@@ -4,20 +4,20 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import awkward as ak
 import numpy as np
 
-from d0recoil._jit import kernel
+from d0recoil._jit import inline, kernel
 from d0recoil._typing import Floats, Integers, Keys
 from d0recoil.detector import Detector
 from d0recoil.events import Selection
 from d0recoil.events.records import weights
 from d0recoil.fitting.binning import MASS_STEP, Binning
-from d0recoil.kinematics import column
+from d0recoil.kinematics import column, field
 from d0recoil.recoil import RecoilModel
-from d0recoil.simulation.reconstruction import Measured, Truth, reconstruct
+from d0recoil.simulation.reconstruction import Measured, Truth, reconstruct, take
 
 BLOCK = 12288
 
@@ -38,7 +38,7 @@ class Generated(NamedTuple):
     @classmethod
     def of(cls, generated: ak.Array, detector: Detector, mass_edges: Floats) -> Generated:
         truth = Truth.of(generated, 1, detector)
-        boson = (column(generated["boson"][name]) for name in ("px", "py", "pz", "E"))
+        boson = (column(field(generated, "boson", name)) for name in ("px", "py", "pz", "E"))
         # Every edge lies on an even grid, so a table of its steps finds a bin without a search.
         steps = np.arange(-0.5, (mass_edges[-1] - mass_edges[0]) / MASS_STEP + 1)
         table = np.searchsorted(mass_edges, mass_edges[0] + MASS_STEP * steps)
@@ -60,7 +60,7 @@ class Generated(NamedTuple):
                 self.truth, detector, recoil, block, first=first, max_eta=selection.lepton_eta
             )
             pt, cos, sin, _ = measured.leptons[0]
-            weight = self.weight.take(measured.rows) * measured.efficiency
+            weight = take(self.weight, measured.rows) * measured.efficiency
             bins = _select(pt, cos, sin, measured.ux, measured.uy, weight, cuts, axes)
             yield Candidates(measured, bins, weight)
 
@@ -69,12 +69,20 @@ class Generated(NamedTuple):
 def _mass_bins(
     px: Floats, py: Floats, pz: Floats, energy: Floats, lowest: float, table: Integers
 ) -> Integers:
-    bins = np.empty(len(px), np.int32)
+    bins, last = np.empty(len(px), np.uint32), len(table) - 1.0
     for i in range(len(px)):
-        mass = math.sqrt(max(energy[i] ** 2 - px[i] ** 2 - py[i] ** 2 - pz[i] ** 2, 0.0))
-        step = (mass - lowest) / MASS_STEP + 1
-        bins[i] = table[int(min(step, len(table) - 1)) if step > 0 else 0]
+        mass = math.sqrt(abs(energy[i] ** 2 - px[i] ** 2 - py[i] ** 2 - pz[i] ** 2))
+        bins[i] = _limited((mass - lowest) / MASS_STEP + 1, last)
+    for i in range(len(px)):
+        bins[i] = table[bins[i]]
     return bins
+
+
+@inline
+def _limited(position: float, last: float) -> Any:
+    """The whole part, from 0 to ``last`` even for NaN, so that it is safe as an index."""
+    above = position if position > 0 else 0.0
+    return np.int32(min(last, above))
 
 
 @kernel
@@ -91,16 +99,22 @@ def _select(
     """The bins of each event. Zeroes the weights of those that fail."""
     (min_pt, min_met, max_recoil, min_mt, max_mt), (width, end_mt, end_pt) = cuts, axes
     overflow_mt, overflow_pt = end_mt / width + 0.5, end_pt / width + 0.5
-    bins = np.empty((3, len(pt)), np.int32)
-    bin_mt, bin_pt, bin_met = bins[0], bins[1], bins[2]
+    bins, mt, met = np.empty((3, len(pt)), np.uint32), np.empty(len(pt)), np.empty(len(pt))
     for i in range(len(pt)):
-        along, recoil_squared = ux[i] * cos[i] + uy[i] * sin[i], ux[i] * ux[i] + uy[i] * uy[i]
-        met = math.sqrt(max(pt[i] * (pt[i] + 2 * along) + recoil_squared, 0.0))
-        mt = math.sqrt(max(2 * pt[i] * (met + pt[i] + along), 0.0))
-        passed = (pt[i] > min_pt) & (met > min_met) & (recoil_squared < max_recoil**2)
-        passed &= (mt > min_mt) & (mt < max_mt)
-        weight[i] = weight[i] if passed else 0.0
-        bin_mt[i] = np.int32(min(mt / width, overflow_mt) if passed else 0.0)
-        bin_pt[i] = np.int32(min(pt[i] / width, overflow_pt) if passed else 0.0)
-        bin_met[i] = np.int32(min(met / width, overflow_pt) if passed else 0.0)
+        along, squared = ux[i] * cos[i] + uy[i] * sin[i], ux[i] * ux[i] + uy[i] * uy[i]
+        missing = math.sqrt(abs(pt[i] * (pt[i] + 2 * along) + squared))
+        met[i] = missing if squared < max_recoil**2 else -1.0
+        mt[i] = math.sqrt(abs(2 * pt[i] * (missing + pt[i] + along)))
+    for i in range(len(pt)):
+        passed = (pt[i] > min_pt) & (met[i] > min_met) & (mt[i] > min_mt) & (mt[i] < max_mt)
+        weight[i] *= np.float64(passed)
+    _bin(mt, width, overflow_mt, bins[0])
+    _bin(pt, width, overflow_pt, bins[1])
+    _bin(met, width, overflow_pt, bins[2])
     return bins
+
+
+@inline
+def _bin(values: Floats, width: float, last: float, bins: Integers) -> None:
+    for i in range(len(values)):
+        bins[i] = _limited(values[i] / width, last)

@@ -70,14 +70,15 @@ def fill_templates(
         events = Generated.of(chunk, detector, masses.edges)
         _count_masses(events.mass_bins, events.weight, spectrum)
         counts.update(generated=len(chunk), simulated=uses * len(chunk))
-        first_group = int(rng.integers(N_GROUPS))
+        # Neighbours share a group, which keeps it in the cache, but each chunk reaches all groups.
+        grouping = int(rng.integers(N_GROUPS)), max((len(chunk) // N_GROUPS).bit_length() - 1, 0)
         for _ in range(uses):
             keys = fresh_keys(len(chunk), rng)
             for measured, bins, weight in events.candidates(
                 detector, recoil, selection, binning, keys
             ):
                 rows = measured.rows
-                _fill(bins, weight, rows, events.mass_bins, first_group, starts, by_mass, by_group)
+                _fill(bins, weight, rows, events.mass_bins, grouping, starts, by_mass, by_group)
                 selected = weight != 0
                 counts["selected"] += int(np.count_nonzero(selected))
                 if "borrowed" in measured.drawn:
@@ -105,17 +106,19 @@ def _fill(
     weight: Floats,
     rows: Integers,
     mass_bins: Integers,
-    first_group: int,
+    grouping: tuple[int, int],
     starts: Integers,
     by_mass: Floats,
     by_group: Floats,
 ) -> None:
-    # Events that failed add 0 to the first bins, which is faster than a branch.
+    first_group, run_bits = grouping
+    passed, count = np.empty(len(weight), np.uint32), 0
     for i in range(len(weight)):
-        mass, group = (
-            np.uint32(mass_bins[rows[i]]),
-            np.uint64(rows[i] + first_group) % np.uint64(N_GROUPS),
-        )
+        passed[np.uint64(count)] = i
+        count += weight[i] != 0
+    for i in passed[:count]:
+        mass = mass_bins[rows[i]]
+        group = np.uint64((rows[i] >> run_bits) + first_group) % np.uint64(N_GROUPS)
         for k in range(3):
             found = np.uint64(starts[k] + bins[k, i])
             by_mass[mass, found] += weight[i]

@@ -29,6 +29,7 @@ from d0recoil.fitting.results import FitResult
 from d0recoil.fitting.templates import Templates
 from d0recoil.recoil import RecoilModel
 from d0recoil.recoil.binning import Axes, parents
+from d0recoil.recoil.model import draw_columns
 from d0recoil.recoil.sampler import donors
 
 
@@ -109,9 +110,25 @@ class Influence:
         rows, angles, _ = values.shape
         values = (values + values[:, ::-1])[:, : angles // 2].reshape(rows, -1)
         content = values.sum(axis=1)
-        first, last = donors(self.axes.pt.centers, content * (events / content.sum()))
+        first, last = donors(self.axes.pt.centers, content * (min(events, 1e15) / content.sum()))
         pooled = ((np.arange(rows) >= first[:, None]) & (np.arange(rows) <= last[:, None])) @ values
         return np.asarray(self._table @ (pooled / pooled.sum(axis=1, keepdims=True)).ravel())
+
+
+def tabulate_draws(recoil: RecoilModel, boson_pt: Floats, axes: Axes, rng: Seed) -> hist.Hist:
+    """The map of a recoil drawn for each of these bosons, on the axes of an `Influence`."""
+    size, zeros = len(boson_pt), np.zeros(len(boson_pt))
+    drawn = draw_columns(recoil, boson_pt, zeros, fresh_keys(size, rng))
+    cells = np.zeros((2, axes.pt.size, axes.psi.size // 2, axes.u.size, 1))
+    rows, edges = (
+        np.arange(size, dtype=np.uint32),
+        (np.array(axes.pt.edges), np.array(axes.u.edges)),
+    )
+    _tabulate(
+        rows, boson_pt, zeros, drawn["px"], drawn["py"], zeros, np.empty((0, 0)), *edges, cells
+    )
+    half = cells.mean(axis=0)[..., 0]
+    return hist.Hist(*axes, data=np.concatenate([half, half[:, ::-1]], axis=1))
 
 
 def replica_covariance(levels: Floats) -> Floats:

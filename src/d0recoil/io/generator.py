@@ -38,6 +38,7 @@ class GeneratorChunk(NamedTuple):
     columns: dict[str, Any]
     events: ak.Array
     usable: Booleans
+    boson: Boson | None
 
 
 class _Reader:
@@ -203,5 +204,6 @@ def read_generator_with_columns(
     that are not skipped, and ``event``, the position in the input counted from 0. Without
     ``boson``, the names of the columns or the first events decide between W and Z.
     """
-    for columns, result in _Reader(sample, boson, lepton, chunk_size, keep=True).chunks():
-        yield GeneratorChunk(columns, result.events, result.passed)
+    reader = _Reader(sample, boson, lepton, chunk_size, keep=True)
+    for columns, result in reader.chunks():
+        yield GeneratorChunk(columns, result.events, result.passed, reader.boson)

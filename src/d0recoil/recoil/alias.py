@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from d0recoil._jit import inline, kernel
+from d0recoil._random import bits
 from d0recoil._typing import Floats, Integers, Keys
 
 # An entry holds a 24-bit threshold and two 20-bit labels.
@@ -71,15 +72,21 @@ def _entry(threshold: int, own: Any, other: Any) -> Any:
     return np.uint64(threshold) << _THRESHOLD_SHIFT | own << _LABEL_BITS | other
 
 
-@inline
-def slot(starts: Integers, row: Any, random: Any) -> Any:
-    """The entry that the low 32 of 64 random bits choose."""
-    size = np.uint64(starts[row + 1] - starts[row])
-    return np.uint64(starts[row]) + ((random & np.uint64(0xFFFFFFFF)) * size >> np.uint64(32))
-
-
-@inline
-def choose(entry: Any, random: Any) -> Any:
-    """The label that the high 24 of the same bits choose from that entry."""
-    own = random >> _THRESHOLD_SHIFT < entry >> _THRESHOLD_SHIFT
-    return entry >> _LABEL_BITS * np.uint64(own) & _LABEL_MASK
+@kernel
+def draw_labels(table: AliasTable, rows: Integers, keys: Keys, stream: int) -> Integers:
+    """A label from each of these rows, which must be unsigned."""
+    starts, entries = table
+    random, drawn = np.empty(len(keys), np.uint64), np.empty(len(keys), np.uint64)
+    for i in range(len(keys)):
+        random[i] = bits(keys[i], stream)
+    for i in range(len(keys)):
+        start, stop = np.uint64(starts[rows[i]]), np.uint64(starts[np.uint64(rows[i] + 1)])
+        drawn[i] = start + ((random[i] & np.uint64(0xFFFFFFFF)) * (stop - start) >> np.uint64(32))
+    # The reads that miss the cache have their own loop, so that many are under way at once.
+    for i in range(len(keys)):
+        drawn[i] = entries[drawn[i]]
+    labels = np.empty(len(keys), np.uint32)
+    for i in range(len(keys)):
+        own = random[i] >> _THRESHOLD_SHIFT < drawn[i] >> _THRESHOLD_SHIFT
+        labels[i] = drawn[i] >> _LABEL_BITS * np.uint64(own) & _LABEL_MASK
+    return labels

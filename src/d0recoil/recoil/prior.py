@@ -237,11 +237,12 @@ def fit_prior(
     *,
     components: int = COMPONENTS,
     intervals: int = INTERVALS,
+    rounds: int = _ROUNDS,
 ) -> SmoothPrior:
     """Fit a mirror-symmetric map of (measured pT, ψ, abs(u)) with this many effective events."""
     start = _first_guess(measured, events, components, intervals)
     likelihood, flat = _Likelihood(measured, folding, events, start.shape), start.ravel()
-    for _ in range(_ROUNDS):
+    for _ in range(rounds):
         flat, gained = likelihood.descend(flat)
         if gained < _TOLERANCE * max(1.0, events / 20_000):
             break

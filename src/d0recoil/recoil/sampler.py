@@ -2,23 +2,24 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any, NamedTuple
 
 import hist
 import numpy as np
 
 from d0recoil._jit import inline, kernel
-from d0recoil._random import bits, uniform
+from d0recoil._random import uniform
 from d0recoil._typing import Booleans, Floats, Integers, Keys
-from d0recoil.recoil.alias import AliasTable, alias_table, choose, slot
+from d0recoil.recoil.alias import AliasTable, alias_table, draw_labels
 from d0recoil.recoil.binning import parents
 from d0recoil.recoil.model import Columns, KeyedModel, boson_direction
 from d0recoil.recoil.profile import fitted_response, profile
 
 MIN_EVENTS = 10
 _ANGLE_SHIFT = 10  # a cell's label is its ψ bin, shifted by this, plus its recoil bin
-_BLOCK = 2048
+_SIZE_MASK = 2**_ANGLE_SHIFT - 1
+_BLOCK = 1024
+_HIGHEST = 1e150  # keeps an infinite pT inside the tables
 
 
 class _Rows(NamedTuple):
@@ -42,6 +43,15 @@ class _Cells(NamedTuple):
     edges: Floats
 
 
+class _Tables(NamedTuple):
+    rows: _Rows
+    cells: _Cells
+    recoils: AliasTable
+    sum_et: AliasTable
+    wide_bins: Integers  # the SET map's bin for each bin of the recoil
+    sum_et_edges: Floats  # empty if there is no SET map
+
+
 def donors(centres: Floats, events: Floats) -> tuple[Integers, Integers]:
     """For each pT bin, the first and last of the nearest bins that hold enough events together."""
     order = np.argsort(np.abs(centres[:, None] - centres), axis=1, kind="stable")
@@ -55,37 +65,36 @@ class Sampler(KeyedModel):
 
     def __init__(self, recoil_map: hist.Hist, sum_et_map: hist.Hist | None, events: float) -> None:
         pt, psi, u = recoil_map.axes
-        self._rows = _describe_rows(recoil_map, events)
-        self._cells = _Cells(
+        cells = _Cells(
             np.cos(psi.centers), np.sin(psi.centers), 2 * np.pi / psi.size, np.array(u.edges)
         )
         labels = (np.arange(psi.size)[:, None] << _ANGLE_SHIFT) + np.arange(u.size)
-        self._recoils = alias_table(recoil_map.values().reshape(pt.size, -1), labels.ravel())
-        self._sum_et: tuple[AliasTable, Integers, Floats] | None = None
+        recoils = alias_table(recoil_map.values().reshape(pt.size, -1), labels.ravel())
+        second = recoils, np.empty(0, np.int64), np.empty(0)
         if sum_et_map is not None:
-            _, wide_u, sum_et = sum_et_map.axes
-            content = sum_et_map.values().reshape(-1, sum_et.size)
-            # Only events without a SET, or cancelled by negative weights, leave a needed row empty.
-            needed = np.add.reduceat(
-                recoil_map.values().sum(axis=1), u.index(wide_u.edges[:-1]), axis=1
-            ).ravel()
-            gaps = (needed > 0) & (content.sum(axis=1) <= 0)
-            content = np.where(gaps[:, None], content.sum(axis=0), content)
-            table = alias_table(content, np.arange(sum_et.size))
-            self._sum_et = table, parents(u, wide_u).astype(np.int64), np.array(sum_et.edges)
+            second = _describe_sum_et(recoil_map, sum_et_map)
+        self._tables = _Tables(_describe_rows(recoil_map, events), cells, recoils, *second)
 
     def draw(self, px: Floats, py: Floats, keys: Keys) -> Columns:
-        size = len(px)
-        columns: Columns = {"px": np.empty(size), "py": np.empty(size)}
-        if self._sum_et is not None:
-            columns["sum_et"] = np.empty(size)
-        columns["borrowed"] = np.empty(size, dtype=bool)
-        sources, sizes = np.empty(size, np.int16), np.empty(size, np.int16)
-        outputs = columns["px"], columns["py"], columns["borrowed"], sources, sizes
-        _draw_recoils(px, py, keys, self._rows, self._cells, self._recoils, *outputs)
-        if self._sum_et is not None:
-            _draw_sum_et(sources, sizes, keys, *self._sum_et, columns["sum_et"])
+        size, has_sum_et = len(px), len(self._tables.sum_et_edges) > 0
+        out = np.empty(size), np.empty(size), np.empty(size * has_sum_et), np.empty(size, bool)
+        _draw(px, py, keys, self._tables, out)
+        columns: Columns = dict(zip(("px", "py", "sum_et", "borrowed"), out, strict=True))
+        if not has_sum_et:
+            del columns["sum_et"]
         return columns
+
+
+def _describe_sum_et(recoil_map: hist.Hist, sum_et_map: hist.Hist) -> tuple[AliasTable, Any, Any]:
+    u, (_, wide_u, sum_et) = recoil_map.axes[2], sum_et_map.axes
+    content = sum_et_map.values().reshape(-1, sum_et.size)
+    needed = np.add.reduceat(recoil_map.values().sum(axis=1), u.index(wide_u.edges[:-1]), axis=1)
+    # Only events without a SET, or cancelled by negative weights, leave a needed row empty.
+    gaps = (needed.ravel() > 0) & (content.sum(axis=1) <= 0)
+    table = alias_table(
+        np.where(gaps[:, None], content.sum(axis=0), content), np.arange(sum_et.size)
+    )
+    return table, parents(u, wide_u).astype(np.int64), np.array(sum_et.edges)
 
 
 def _describe_rows(recoil_map: hist.Hist, events: float) -> _Rows:
@@ -129,71 +138,83 @@ def _fraction(random: Any, shift: int) -> Any:
 
 
 @kernel
-def _draw_recoils(
-    px: Floats,
-    py: Floats,
-    keys: Keys,
-    rows: _Rows,
-    cells: _Cells,
-    table: AliasTable,
-    ux: Floats,
-    uy: Floats,
-    borrowed: Booleans,
-    sources: Integers,
-    sizes: Integers,
-) -> None:
+def _choose_rows(pt: Floats, keys: Keys, rows: _Rows) -> tuple[Integers, Floats, Booleans]:
+    """The row that each boson draws from, the shift along the response, and who borrowed."""
     edges, guide, per_step, first, last, cumulative, intercept, slope, mean = rows
-    cos_psi, sin_psi, angle_width, size_edges = cells
-    starts, entries = table
-    pt, shift, drawn = np.empty(_BLOCK), np.empty(_BLOCK), np.empty(_BLOCK, np.uint64)
-    for start in range(0, len(px), _BLOCK):
-        count = min(_BLOCK, len(px) - start)
-        for j in range(count):
-            i = start + j
-            q = pt[j] = math.sqrt(px[i] * px[i] + py[i] * py[i])
-            row = guide[int(min(q * per_step, len(guide) - 1))]
-            row += np.int64(q >= edges[row + 1]) - np.int64(q < edges[row])
-            row = source = min(row, len(first) - 1)
-            borrowed[i] = first[row] != row or last[row] != row
-            if borrowed[i]:
-                source = _donor(cumulative, first[row], last[row], uniform(keys[i], 0))
-            sources[i] = source
-            shift[j] = intercept[row] + slope[row] * q - mean[source]
-            drawn[j] = slot(starts, source, bits(keys[i], 1))
-        # The reads that miss the cache have their own loop, so that many are under way at once.
-        for j in range(count):
-            drawn[j] = entries[drawn[j]]
-        for j in range(count):
-            i = start + j
-            label = np.int64(choose(drawn[j], bits(keys[i], 1)))
-            angle, size = label >> _ANGLE_SHIFT, label & (1 << _ANGLE_SHIFT) - 1
-            sizes[i] = size
-            random = bits(keys[i], 2)
-            u = size_edges[size] + _fraction(random, 0) * (size_edges[size + 1] - size_edges[size])
-            turn = (_fraction(random, 32) - 0.5) * angle_width
-            square = turn * turn
-            cos = u * (1 - square * (1 / 2 - square / 24))
-            sin = u * turn * (1 - square * (1 / 6 - square / 120))
-            along = cos * cos_psi[angle] - sin * sin_psi[angle] + shift[j]
-            across = cos * sin_psi[angle] + sin * cos_psi[angle]
-            cos, sin = boson_direction(px[i], py[i], pt[j], keys[i])
-            ux[i], uy[i] = along * cos - across * sin, along * sin + across * cos
+    sources, shift = np.empty(len(pt), np.uint32), np.empty(len(pt))
+    borrowed = np.empty(len(pt), np.bool_)
+    for i in range(len(pt)):
+        q = min(_HIGHEST, pt[i])
+        near = np.uint64(guide[np.uint64(np.int64(min(q * per_step, len(guide) - 1.0)))])
+        step = np.int64(q >= edges[near + np.uint64(1)]) - np.int64(q < edges[near])
+        row = source = np.uint64(np.int64(near) + step)
+        borrowed[i] = (first[row] != np.int64(row)) | (last[row] != np.int64(row))
+        if borrowed[i]:
+            source = np.uint64(_donor(cumulative, first[row], last[row], uniform(keys[i], 0)))
+        sources[i], shift[i] = source, intercept[row] + slope[row] * q - mean[source]
+    return sources, shift, borrowed
 
 
 @kernel
-def _draw_sum_et(
-    sources: Integers,
-    sizes: Integers,
-    keys: Keys,
-    table: AliasTable,
-    wide_bins: Integers,
-    edges: Floats,
-    sum_et: Floats,
-) -> None:
-    starts, entries = table
-    n_wide = wide_bins[-1] + 1
+def _place(labels: Integers, keys: Keys, cells: _Cells) -> tuple[Floats, Floats]:
+    """The recoil along and across the boson, evenly within its cell."""
+    cos_psi, sin_psi, angle_width, edges = cells
+    along, across, size = np.empty(len(keys)), np.empty(len(keys)), np.empty(len(keys))
     for i in range(len(keys)):
-        random = bits(keys[i], 3)
-        row = sources[i] * n_wide + wide_bins[sizes[i]]
-        found = np.int64(choose(entries[slot(starts, row, random)], random))
-        sum_et[i] = edges[found] + uniform(keys[i], 4) * (edges[found + 1] - edges[found])
+        angle, found = np.uint64(labels[i] >> _ANGLE_SHIFT), np.uint64(labels[i] & _SIZE_MASK)
+        low, high = edges[found], edges[found + np.uint64(1)]
+        along[i], across[i] = cos_psi[angle], sin_psi[angle]
+        size[i] = low + (high - low) * _fraction(keys[i], 0)
+    for i in range(len(keys)):
+        turn = (_fraction(keys[i], 32) - 0.5) * angle_width
+        square = turn * turn
+        cos = size[i] * (1 - square * (1 / 2 - square / 24))
+        sin = size[i] * turn * (1 - square * (1 / 6 - square / 120))
+        along[i], across[i] = cos * along[i] - sin * across[i], cos * across[i] + sin * along[i]
+    return along, across
+
+
+@kernel
+def _draw_block(
+    px: Floats,
+    py: Floats,
+    keys: Keys,
+    tables: _Tables,
+    out: tuple[Floats, Floats, Floats, Booleans],
+) -> None:
+    ux, uy, sum_et, borrowed = out
+    pt = np.sqrt(px * px + py * py)
+    sources, shift, marks = _choose_rows(pt, keys, tables.rows)
+    labels = draw_labels(tables.recoils, sources, keys, 1)
+    along, across = _place(labels, keys, tables.cells)
+    for i in range(len(px)):
+        cos, sin, shifted = px[i] / pt[i], py[i] / pt[i], along[i] + shift[i]
+        ux[i], uy[i] = shifted * cos - across[i] * sin, shifted * sin + across[i] * cos
+    for i in range(len(px)):
+        borrowed[i] = marks[i]
+        if pt[i] == 0:
+            (cos, sin), shifted = boson_direction(0.0, 0.0, 0.0, keys[i]), along[i] + shift[i]
+            ux[i], uy[i] = shifted * cos - across[i] * sin, shifted * sin + across[i] * cos
+    if len(sum_et):
+        wide_bins, edges = tables.wide_bins, tables.sum_et_edges
+        per_row = wide_bins[-1] + 1
+        for i in range(len(px)):
+            sources[i] = sources[i] * per_row + wide_bins[np.uint64(labels[i] & _SIZE_MASK)]
+        found = draw_labels(tables.sum_et, sources, keys, 2)
+        for i in range(len(px)):
+            low, high = edges[found[i]], edges[np.uint64(found[i] + 1)]
+            sum_et[i] = low + (high - low) * uniform(keys[i], 3)
+
+
+@kernel
+def _draw(
+    px: Floats,
+    py: Floats,
+    keys: Keys,
+    tables: _Tables,
+    out: tuple[Floats, Floats, Floats, Booleans],
+) -> None:
+    for start in range(0, len(px), _BLOCK):
+        part = slice(start, start + _BLOCK)
+        parts = out[0][part], out[1][part], out[2][part], out[3][part]
+        _draw_block(px[part], py[part], keys[part], tables, parts)

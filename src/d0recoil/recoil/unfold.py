@@ -13,9 +13,9 @@ from d0recoil._threads import single_threaded_blas
 from d0recoil._typing import Floats
 from d0recoil.errors import InputError
 from d0recoil.recoil.measured import LibraryInput
-from d0recoil.recoil.prior import COMPONENTS, INTERVALS, SmoothPrior, fit_prior, refit_prior
+from d0recoil.recoil.prior import SmoothPrior, fit_prior, refit_prior
 from d0recoil.recoil.response import BosonResponse
-from d0recoil.unfolding.folding import Folding, bayes_step
+from d0recoil.unfolding.folding import Folding, bayes_step, bayes_steps
 
 _DEFAULT_ITERATIONS = {"smooth": 1, "paper": 10, "none": 0}
 
@@ -53,8 +53,7 @@ def smooth_prior(
     response: BosonResponse,
     *,
     near: SmoothPrior | None = None,
-    components: int = COMPONENTS,
-    intervals: int = INTERVALS,
+    **shape: int,
 ) -> SmoothPrior:
     """Fit the prior on the coarse axes, afresh or from one that is ``near`` the answer."""
     coarse = measured.on(measured.binning.coarse_axes(), mirrored=True)
@@ -62,7 +61,7 @@ def smooth_prior(
     with single_threaded_blas():
         if near is not None:
             return refit_prior(near, *problem)
-        return fit_prior(*problem, components=components, intervals=intervals)
+        return fit_prior(*problem, **shape)
 
 
 def unfold_recoils(
@@ -95,8 +94,7 @@ def unfold_recoils(
     del start
     data = _angle_first(measured.on(axes, mirrored=is_smooth).values())
     folding = response.coarse_folding if coarse else response.folding()
-    for _ in range(method.steps):
-        current, _folded, unexplained = bayes_step(folding, data, current)
+    current, unexplained, *_ = bayes_steps(folding, data, current, method.steps)
     return TrueMap(hist.Hist(*axes, data=current.transpose(1, 0, 2)), smooth, unexplained)
 
 

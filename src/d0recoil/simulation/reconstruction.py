@@ -3,24 +3,24 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import awkward as ak
 import numpy as np
 
 from d0recoil._jit import kernel
-from d0recoil._typing import Floats, Integers, Keys
+from d0recoil._typing import Booleans, Floats, Integers, Keys
 from d0recoil.detector import Detector
+from d0recoil.detector.photons import Momentum, dress
 from d0recoil.detector.smearing import (
     STREAMS_PER_LEPTON,
     Lepton,
-    dress,
     measure_eta,
     measure_lepton,
     scatter,
 )
 from d0recoil.errors import InputError
-from d0recoil.kinematics import components
+from d0recoil.kinematics import column, field
 from d0recoil.recoil.model import RECOIL_STREAMS, Columns, RecoilModel, draw_columns
 
 _VERTEX_STREAM = RECOIL_STREAMS
@@ -31,8 +31,8 @@ _LEPTON_STREAMS = (RECOIL_STREAMS + 2, RECOIL_STREAMS + 2 + STREAMS_PER_LEPTON)
 class Truth(NamedTuple):
     """What the detector is given, for W events with one lepton or Z events with two."""
 
-    leptons: Floats  # (lepton, px py pz, event), with the near photons
-    stray: Floats  # (px py ET, event), the other photons
+    leptons: tuple[Momentum, ...]  # with the near photons
+    stray: Momentum  # px, py and ET of the other photons
     boson_px: Floats
     boson_py: Floats
 
@@ -43,7 +43,8 @@ class Truth(NamedTuple):
                 f"Expected generator events, but got the fields {generated.fields}. "
                 "Make the records with d0recoil.events.generator_events."
             )
-        return cls(*dress(generated, n_leptons, detector), *components(generated["boson"]))
+        px, py = (column(field(generated, "boson", axis)) for axis in ("px", "py"))
+        return cls(*dress(generated, n_leptons, detector), px, py)
 
 
 class Measured(NamedTuple):
@@ -73,23 +74,22 @@ def reconstruct(
     block = slice(first, first + len(keys))
     vertex_z = scatter(keys, _VERTEX_STREAM, detector.vertex_spread)
     sinh_eta = [
-        measure_eta([axis[block] for axis in momentum], detector, keys, stream)
-        for momentum, stream in zip(truth.leptons, _LEPTON_STREAMS, strict=False)
+        measure_eta((px[block], py[block], pz[block]), detector, keys, stream)
+        for (px, py, pz), stream in zip(truth.leptons, _LEPTON_STREAMS, strict=False)
     ]
     inside = np.ones(len(keys), dtype=bool)
     if max_eta is not None:
+        limit = math.sinh(min(max_eta, 50))
         for each in sinh_eta:
-            inside &= np.abs(detector.slope_from_centre(each, vertex_z)) < math.sinh(
-                min(max_eta, 50)
-            )
-    kept = np.flatnonzero(inside)
-    rows, keys, vertex_z = kept + first, keys.take(kept), vertex_z.take(kept)
+            inside &= np.abs(detector.slope_from_centre(each, vertex_z)) < limit
+    kept = _positions(inside)
+    rows, keys, vertex_z = kept + first, take(keys, kept), take(vertex_z, kept)
     leptons = [
-        measure_lepton(momentum.take(rows, axis=1), each.take(kept), detector, keys, stream)
+        measure_lepton(_rows_of(momentum, rows), take(each, kept), detector, keys, stream)
         for momentum, each, stream in zip(truth.leptons, sinh_eta, _LEPTON_STREAMS, strict=False)
     ]
-    drawn = draw_columns(recoil, truth.boson_px.take(rows), truth.boson_py.take(rows), keys)
-    ux, uy, stray_et = truth.stray.take(rows, axis=1)
+    drawn = draw_columns(recoil, take(truth.boson_px, rows), take(truth.boson_py, rows), keys)
+    ux, uy, stray_et = _rows_of(truth.stray, rows)
     ux += drawn["px"]
     uy += drawn["py"]
     sum_et = drawn["sum_et"] + stray_et if "sum_et" in drawn else None
@@ -112,6 +112,28 @@ def reconstruct(
         if tables.eta is not None:
             efficiency *= tables.eta.at_sinh_eta(slope)
     return Measured(rows, leptons, ux, uy, sum_et, vertex_z, efficiency, drawn)
+
+
+@kernel
+def _positions(mask: Booleans) -> Integers:
+    found, count = np.empty(len(mask), np.uint32), 0
+    for i in range(len(mask)):
+        found[np.uint64(count)] = i
+        count += mask[i]
+    return found[:count]
+
+
+@kernel
+def take(values: Any, rows: Integers) -> Any:
+    """``values[rows]`` without the checks of bounds and sign, which take most of its time."""
+    taken = np.empty(len(rows), values.dtype)
+    for i in range(len(rows)):
+        taken[i] = values[rows[i]]
+    return taken
+
+
+def _rows_of(momentum: Momentum, rows: Integers) -> Momentum:
+    return take(momentum[0], rows), take(momentum[1], rows), take(momentum[2], rows)
 
 
 @kernel

@@ -1,0 +1,1 @@
+"""The studies of the paper, on simulations in which the truth is known."""
