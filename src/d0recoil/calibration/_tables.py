@@ -47,9 +47,9 @@ def _supported(term: Term) -> tuple[Floats, sparse.csr_array]:
     while True:
         basis = _basis(term.x, points)
         support = basis.power(2).sum(axis=0)
-        # A point that only ever appears in one fixed mixture with its neighbour is not determined.
-        overlap = np.linalg.eigvalsh((basis.T @ basis).toarray())[0]
-        if len(points) == 1 or overlap >= MIN_ENTRIES / 4:
+        # An eigenvalue, since points that always appear in one mixture cannot be told apart.
+        weakest = np.linalg.eigvalsh((basis.T @ basis).toarray())[0]
+        if len(points) == 1 or weakest >= MIN_ENTRIES / 4:
             return points, basis
         points = np.delete(points, np.argmin(support))
 
@@ -86,10 +86,11 @@ def fit_tables(
     )
 
     for _ in range(_MAX_STEPS):
-        sums = [sum(terms[name][1] @ values[spans[name]] for name in factor) for factor in factors]
+        parts = {name: basis @ values[spans[name]] for name, (_, basis) in terms.items()}
+        sums = np.array([sum(parts[name] for name in factor) for factor in factors])
         blocks = []
         for index, factor in enumerate(factors):
-            others = np.prod([np.ones(len(y)), *sums[:index], *sums[index + 1 :]], axis=0)
+            others = np.delete(sums, index, axis=0).prod(axis=0)
             blocks += [sparse.diags_array(others) @ terms[name][1] for name in factor]
         jacobian = sparse.hstack(blocks, format="csr")
         residual = weight * (y - np.prod(sums, axis=0))

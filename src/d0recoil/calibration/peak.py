@@ -26,8 +26,8 @@ _CHUNK = 500_000
 _MAX_PASSES = 8
 # One pass may change the scale and the resolution by this much; within _SETTLED it is the last.
 _REACH = (0.04, 0.4)
-_SETTLED = (0.002, 0.1)
-_RESOLUTION_STEP = 0.15
+_SETTLED = (0.001, 0.03)
+_RESOLUTION_STEP = 0.25
 
 
 @dataclass(frozen=True)
@@ -104,13 +104,17 @@ class _LineShape:
                 masses += _masses(events, axis, cuts, detector.radius)
             self.events = _effective_events(masses, "simulated")
             sums.append(np.append(0, np.cumsum(masses.values())))
-        self._cumulative = CubicSpline(axis.edges, sums, axis=1)
+        # Noise in the slope would pass for information, and it falls as the cube of the spacing.
+        spacing = np.clip((1e5 / self.events) ** (1 / 3), _BIN_WIDTH, 2.5)
+        knots = np.linspace(0, axis.size, max(round((high - low) / spacing), 4)).round().astype(int)
+        self._cumulative = CubicSpline(axis.edges[knots], np.array(sums)[:, knots], axis=1)
 
     def __call__(self, edges: Floats, scale: float, resolution: float) -> Floats:
         """The fraction in each bin, for factors on the detector's scale and resolution."""
         down, up, centre = np.diff(self._cumulative(edges / scale))
+        # Linear: a parabola through three noisy points would draw the fit to where it is quietest.
         x = (resolution - 1) / _RESOLUTION_STEP
-        counts = centre + x * (up - down) / 2 + x * x * ((up + down) / 2 - centre)
+        counts = centre + x * (up - down) / 2
         counts = np.maximum(counts, 0.5 * counts.sum() / self.events)  # no bin is ruled out
         return np.asarray(counts / counts.sum())
 
@@ -179,7 +183,7 @@ def fit_z_peak(
 
     inflation = 1 + effective / shape.events
     errors = np.array(minuit.errors) / np.array(minuit.values) * np.sqrt(inflation)
-    model = hist.Hist(axis, data=shape(axis.edges, scale, resolution) * data.values().sum())
+    expected = shape(axis.edges, scale, resolution) * data.values().sum()
     return PeakFit(
         detector=detector,
         scale=detector.scale,
@@ -191,5 +195,5 @@ def fit_z_peak(
         ndf=axis.size - 3,
         valid=bool(settled and minuit.valid),
         data=data,
-        model=model,
+        model=hist.Hist(axis, data=expected),
     )

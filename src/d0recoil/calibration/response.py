@@ -10,7 +10,7 @@ from d0recoil._typing import Floats
 from d0recoil.calibration._fields import identified, present, require
 from d0recoil.calibration.window import measure_leakage
 from d0recoil.detector import Detector, Resolution, Window
-from d0recoil.detector.smearing import dress
+from d0recoil.detector.photons import dress
 from d0recoil.errors import InputError
 from d0recoil.events import Selection
 from d0recoil.events.records import weights
@@ -88,7 +88,7 @@ def measure_response(
     cuts = selection or Selection()
     require(events, ("lepton", "generated"), "each W event", "truth")
     require(events["lepton"], ("underlying", "leakage"), "each lepton", "truth")
-    vertex_z = present(events, "vertex_z")
+    events, vertex_z = ak.to_packed(events), present(events, "vertex_z")
     central = np.abs(detector_eta(events["lepton"], events, radius)) < cuts.lepton_eta
     events = ak.to_packed(
         events[central & (_dressed_pt(events["generated"], _INNER) > cuts.lepton_pt)]
@@ -118,7 +118,8 @@ def measure_response(
     error = (pt - gain - scale * true) * cosh_eta - offset
     turn = opening_angle(lepton, generated["l1"])
     angles = eta - detector_eta(generated["l1"], events, None), np.sin(turn)
-    eta_error, phi_error = (np.average(x[clean] ** 2, weights=weight[clean]) ** 0.5 for x in angles)
+    bare = true - magnitude(*components(generated["l1"])) < _SOFT_PHOTON / 10
+    eta_error, phi_error = (np.average(x[bare] ** 2, weights=weight[bare]) ** 0.5 for x in angles)
     return Detector(
         preset="ideal",
         scale=scale,

@@ -72,10 +72,11 @@ def _collision(
     constants: Constants,
 ) -> None:
     turn, phi_sign, eta_sign = orientation
-    for i in range(particles.offsets[event], particles.offsets[event + 1]):
+    first = particles.offsets[event]
+    for i in range(first, particles.offsets[event + 1]):
         pt, species = particles.pt[i], particles.species[i]
         sinh_eta, phi = eta_sign * particles.sinh_eta[i], turn + phi_sign * particles.phi[i]
-        shower(towers, pt, sinh_eta, phi, species, vertex_z, bits(key, i), constants)
+        shower(towers, pt, sinh_eta, phi, species, vertex_z, bits(key, i - first), constants)
 
 
 @kernel

@@ -32,6 +32,7 @@ _MAX_ETA = 4.8
 _BOSON = {"W": 24, "Z": 23}
 _UNSEEN = (12, 13, 14, 16, 23, 24)  # neutrinos, muons and the undecayed boson
 _NEUTRAL = (130, 310, 2112)
+_COLUMNS = ("counts", "pt", "sinh_eta", "phi", "species", "boson", "charge", "quark_direction")
 
 
 class Particles(NamedTuple):
@@ -119,10 +120,10 @@ def _joined(parts: Iterable[dict[str, Any]]) -> dict[str, Any]:
 def _read_block(path: Path) -> dict[str, Any] | None:
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
-            return dict(arrays)
+            return {name: arrays[name] for name in _COLUMNS}
     except (FileNotFoundError, NotADirectoryError):
         return None
-    except (OSError, EOFError, TypeError, ValueError, zipfile.BadZipFile) as error:
+    except (OSError, EOFError, KeyError, TypeError, ValueError, zipfile.BadZipFile) as error:
         warn(f"The cached block {path} cannot be read ({error}), and is generated again.")
         return None
 

@@ -15,25 +15,21 @@ from scipy.special import ndtr, ndtri
 
 from d0recoil._random import fresh_keys
 from d0recoil._settings import NonNegative, Positive, Range, Settings
-from d0recoil._typing import Booleans, Floats, Integers, Seed
-from d0recoil.detector.model import Detector
-from d0recoil.detector.smearing import dress
+from d0recoil._typing import Floats, Integers, Seed
 from d0recoil.errors import InputError
 from d0recoil.events.cutflow import Count, CutFlow, Selected
-from d0recoil.events.records import record
-from d0recoil.kinematics import column, components, magnitude, momenta
-from d0recoil.simulation.full.calorimeter import MAX_ETA, N_ETA, N_PHI, PHI_STEP, Calorimeter
-from d0recoil.simulation.full.clustering import CONE
-from d0recoil.simulation.full.crossing import MAX_VERTEX_Z, TURNS, Crossings, Readout, run
+from d0recoil.kinematics import column, components, magnitude
+from d0recoil.simulation.full.calorimeter import MAX_ETA, N_ETA, N_PHI, Calorimeter
+from d0recoil.simulation.full.crossing import MAX_VERTEX_Z, Crossings, run
 from d0recoil.simulation.full.pool import ELECTROMAGNETIC, Particles, Pool, check_size
+from d0recoil.simulation.full.reconstruction import Showered, reconstruct
 from d0recoil.simulation.full.reuse import Reused, boson_kind, line_shape_masses, reuse
 
 if TYPE_CHECKING:
     import hist
 
 _CHUNK = 100_000
-# No photon farther than this from an electron reaches its window.
-_LOOSE_DRESSING = 0.5
+_LOOSE_DRESSING = 0.5  # ΔR
 
 
 class Display(NamedTuple):
@@ -41,14 +37,6 @@ class Display(NamedTuple):
 
     towers: hist.Hist[Any]
     event: ak.Record
-
-
-class _Chunk(NamedTuple):
-    reused: Reused
-    rows: Integers  # of the events that were showered
-    crossings: Crossings
-    tracks: Floats  # (electron, η φ, event)
-    readout: Readout
 
 
 def _polar(vectors: ak.Array) -> list[Floats]:
@@ -66,11 +54,24 @@ def _photons(generated: ak.Array) -> Particles:
     return Particles(offsets, pt, sinh_eta, phi, np.full(len(pt), ELECTROMAGNETIC, np.int8))
 
 
+def _dressed_pt(electrons: Floats, photons: Particles) -> Floats:
+    """Each electron's pT, plus that of every photon that might reach its window."""
+    size = electrons.shape[2]
+    event = np.repeat(np.arange(size), np.diff(photons.offsets))
+    dressed = electrons[:, 0].copy()
+    for k, (_, sinh_eta, phi) in enumerate(electrons[..., event]):
+        along = np.arcsinh(photons.sinh_eta) - np.arcsinh(sinh_eta)
+        across = (photons.phi - phi + np.pi) % (2 * np.pi) - np.pi
+        near = magnitude(along, across) < _LOOSE_DRESSING
+        dressed[k] += np.bincount(event, photons.pt * near, size)
+    return dressed
+
+
 def _pieces(pool: Pool, size: int, rng: Seed) -> Iterator[tuple[Integers, np.random.Generator]]:
     """Pool indices and a generator for each chunk. All pool events are used equally often."""
     boson_kind(pool)
     size, rng = check_size(size, 0), np.random.default_rng(rng)
-    start, seed = rng.integers(len(pool)), rng.integers(2**63)
+    start, seed = int(rng.integers(len(pool))), int(rng.integers(2**63))
     for first in range(0, max(size, 1), _CHUNK):
         numbers = start + np.arange(first, min(first + _CHUNK, size))
         yield numbers % len(pool), np.random.default_rng([seed, first])
@@ -165,16 +166,16 @@ class FullSimulation(Settings):
             raise InputError(f"flat_mass must rise, between 1 and 500 GeV, but is {flat_mass}.")
 
         def work(piece: tuple[Integers, np.random.Generator]) -> Selected:
-            chunk = self._shower(
-                self._reuse(pool, piece[0], flat_mass, piece[1]), pool, minimum_bias, piece[1]
-            )
-            events, passed = self._records(chunk, probes, truth)
-            steps = {"generated": len(piece[0]), "loose acceptance": len(events)}
+            index, own = piece
+            reused = self._reuse(pool, index, flat_mass, own)
+            showered = self._shower(reused, pool, minimum_bias, own)
+            events, passed = reconstruct(showered, self.isolation, probes=probes, truth=truth)
+            steps = {"generated": len(index), "loose acceptance": len(events)}
             if not probes:
                 events = events[passed]
                 steps["identified"] = len(events)
             if progress is not None:
-                progress(len(piece[0]))
+                progress(len(index))
             counts = {name: Count(n, float(n)) for name, n in steps.items()}
             return Selected(ak.to_packed(events), CutFlow(counts))
 
@@ -192,21 +193,22 @@ class FullSimulation(Settings):
         rng = np.random.default_rng(rng)
         for _ in range(1000):
             ((index, own),) = _pieces(pool, 1, rng)
-            chunk = self._shower(self._reuse(pool, index, None, own), pool, minimum_bias, own)
-            if len(chunk.rows) and (found := self._records(chunk, False, False))[1][0]:
-                towers = hist.Hist(
+            showered = self._shower(self._reuse(pool, index, None, own), pool, minimum_bias, own)
+            events, identified = reconstruct(showered, self.isolation)
+            if identified.any():
+                towers: hist.Hist[Any] = hist.Hist(
                     hist.axis.Regular(N_ETA, -MAX_ETA, MAX_ETA, name="eta", label="Detector η"),
                     hist.axis.Regular(N_PHI, 0, 2 * np.pi, name="phi", label="φ", circular=True),
                 )
-                et = chunk.readout.towers.reshape(N_ETA, N_PHI)
+                et = showered.readout.towers.reshape(N_ETA, N_PHI)
                 towers.values()[...] = np.where(et > self.calorimeter.threshold, et, 0.0)
-                return Display(towers, found[0][0])
+                return Display(towers, events[0])
         raise InputError("None of 1,000 events was identified. Loosen the acceptance or isolation.")
 
     def _reuse(
         self, pool: Pool, index: Integers, flat_mass: Range | None, rng: np.random.Generator
     ) -> Reused:
-        masses = None
+        masses: Floats | None = None
         if flat_mass is not None:
             masses = rng.uniform(*flat_mass, len(index))
         elif self.new_mass:
@@ -215,12 +217,12 @@ class FullSimulation(Settings):
 
     def _shower(
         self, reused: Reused, pool: Pool, minimum_bias: Pool, rng: np.random.Generator
-    ) -> _Chunk:
+    ) -> Showered:
         if not isinstance(minimum_bias, Pool) or minimum_bias.process != "minimum_bias":
             raise InputError(f"minimum_bias must be a pool of such events, not {minimum_bias!r}.")
         generated, size = reused.generated, len(reused.generated)
         names = ("l1",) if pool.process == "W" else ("l1", "l2")
-        # Everything is drawn for every boson, so that a change of settings shares its randomness.
+        # Everything is drawn for every boson, so that the acceptance changes no other event.
         tail = ndtr(-MAX_VERTEX_Z / self.vertex_spread) if self.vertex_spread else 0.25
         vertex_z = self.vertex_spread * ndtri(rng.uniform(tail, 1 - tail, size))
         keys, errors = fresh_keys(size, rng), rng.normal(size=(len(names), 2, size))
@@ -228,19 +230,14 @@ class FullSimulation(Settings):
         luminosity = rng.gamma(shape, self.luminosity_mean / shape, size)
         collisions = rng.poisson(self.collisions * luminosity)
 
-        loose = Detector(preset="ideal", merge_radius=_LOOSE_DRESSING)
-        inside = np.ones(size, dtype=bool)
-        for name, (px, py, _) in zip(
-            names, dress(generated, len(names), loose).leptons, strict=True
-        ):
-            slope = column(generated[name]["pz"]) / magnitude(*components(generated[name]))
-            inside &= np.abs(slope + vertex_z / self.calorimeter.radius) < np.sinh(self.loose_eta)
-            inside &= magnitude(px, py) > self.loose_pt
-        rows = np.flatnonzero(inside)
-        kept = generated[rows]
-        columns = (keys, *reused[1:], vertex_z, luminosity, collisions)
+        electrons = np.array([_polar(generated[name]) for name in names])
+        slopes = electrons[:, 1] + vertex_z / self.calorimeter.radius
+        inside = np.abs(slopes) < np.sinh(self.loose_eta)
+        inside &= _dressed_pt(electrons, _photons(generated)) > self.loose_pt
+        rows = np.flatnonzero(inside.all(axis=0))
+        kept, electrons = generated[rows], electrons.take(rows, axis=2)
+        columns: tuple[Any, ...] = (keys, *reused[1:], vertex_z, luminosity, collisions)
         crossings = Crossings(*(each[rows] for each in columns))
-        electrons = np.array([_polar(kept[name]) for name in names])
         readout = run(
             crossings, pool.particles, minimum_bias.particles, electrons, _photons(kept),
             self.vertex_spread, self.calorimeter.constants(),
@@ -248,46 +245,4 @@ class FullSimulation(Settings):
         tracks = errors[..., rows] * np.array([[self.eta_resolution], [self.phi_resolution]])
         tracks[:, 0] += np.arcsinh(electrons[:, 1])
         tracks[:, 1] += electrons[:, 2]
-        return _Chunk(reused, rows, crossings, tracks, readout)
-
-    def _records(self, chunk: _Chunk, probes: bool, truth: bool) -> tuple[ak.Array, Booleans]:
-        readout, generated = chunk.readout, chunk.reused.generated[chunk.rows]
-        names = ("lepton",) if len(chunk.tracks) == 1 else ("l1", "l2")
-        ux, uy, sum_et = readout.recoil
-        fields, met_x, met_y, identified = {}, -ux, -uy, np.ones(len(ux), dtype=bool)
-        for name, (eta, phi), energies in zip(names, chunk.tracks, readout.electrons, strict=True):
-            pt, ring, underlying, leakage = energies
-            passed = ring < self.isolation * pt
-            px, py = pt * np.cos(phi), pt * np.sin(phi)
-            extra = {"isolation": ring, "passed": passed} if probes else {}
-            extra |= {"underlying": underlying, "leakage": leakage} if truth else {}
-            fields[name] = momenta(px=px, py=py, pz=pt * np.sinh(eta), E=pt * np.cosh(eta), **extra)
-            met_x, met_y, identified = met_x - px, met_y - py, identified & passed
-        events = record(
-            **fields,
-            met=momenta(px=met_x, py=met_y),
-            sum_et=sum_et,
-            luminosity=chunk.crossings.luminosity,
-            vertex_z=chunk.crossings.vertex_z,
-            boson=generated["boson"],
-            pool_index=chunk.crossings.pool_index,
-            windows=self._windows(chunk) if probes else None,
-            generated=generated if truth else None,
-            unmerged_photon_et=readout.unmerged if truth else None,
-        )
-        return events, identified
-
-    def _windows(self, chunk: _Chunk) -> ak.Array:
-        """The first electron's window, turned in φ to wherever its cone is clear of electrons."""
-        readout = chunk.readout
-        et, ring = readout.rotated.transpose(1, 2, 0)
-        phi = chunk.tracks[0, 1][:, None] + TURNS * PHI_STEP
-        clear = np.ones(et.shape, dtype=bool)
-        for other in readout.seeds[1:]:
-            apart = ((readout.seeds[0] - other)[:, None] + TURNS + N_PHI // 2) % N_PHI - N_PHI // 2
-            clear &= np.abs(apart) > 2 * CONE
-        passed = ring < self.isolation * readout.electrons[0, 0][:, None]
-        windows = record(
-            phi=(phi[clear] + np.pi) % (2 * np.pi) - np.pi, et=et[clear], passed=passed[clear]
-        )
-        return ak.unflatten(windows, clear.sum(axis=1))
+        return Showered(kept, crossings, tracks, readout)
