@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -13,32 +12,31 @@ from d0recoil._typing import Floats
 from d0recoil.analysis.library_stage import LibraryStage
 from d0recoil.analysis.seeds import stream
 from d0recoil.analysis.settings import AnalysisSettings
-from d0recoil.analysis.w_simulation import generate_in_chunks
 from d0recoil.analysis.workers import Workers
 from d0recoil.analysis.z_simulation import (
-    corrected_z,
     simulate_residuals,
-    split_in_tasks,
-    z_acceptance,
 )
 from d0recoil.detector import Detector
 from d0recoil.fitting.budget import Budget
 from d0recoil.fitting.influence import Influence, replica_covariance
 from d0recoil.fitting.variations import detector_variations
-from d0recoil.recoil import BosonResponse, LibraryInput, RecoilModel
+from d0recoil.recoil import BosonResponse, LibraryInput
 from d0recoil.recoil.prior import COMPONENTS, INTERVALS, SmoothPrior
 from d0recoil.recoil.response import Residuals
 from d0recoil.recoil.unfold import Method, smooth_prior, unfold_recoils
 
 _SIMULATED_Z = 0.1  # for each simulated W candidate
 _MIN_SIMULATED_Z = 60_000
+# What is left in doubt of the correction: a cone of 0.3 for 0.2 changes the stray photons by 17%,
+# and a calorimeter sees soft ones less well than the simulation does.
+_FSR_SHARE = 0.3
 _MIN_WIDER = 1.2
 _MISSING = {
     "efficiency": "needs a u∥ or SET efficiency, and efficiency in [detector.uncertainty]",
     "window": "needs Δu∥ or leakage, and window in [detector.uncertainty]",
     "lepton_resolution": "needs a resolution, and resolution in [detector.uncertainty]",
     "lepton_scale": "needs scale in [detector.uncertainty]",
-    "fsr": "fsr is false in [generator]",
+    "fsr": "needs the photons of the built-in response, with fsr = true in [generator]",
     "acceptance": "needs Z events with one lepton beyond the η cut, a fifth as many or more",
 }
 
@@ -51,6 +49,7 @@ class _Change:
     residuals: Residuals | None = None
     method: Method | None = None
     prior_shape: dict[str, int] | None = None
+    prior: SmoothPrior | None = None
     waves: int = 0  # of a sinusoidal prior
     fine: bool = False
     afresh: bool = False
@@ -70,7 +69,7 @@ class _Levels:
         measured, response = change.measured or self.measured, self.response
         if change.residuals is not None and response is not None:
             response = BosonResponse.from_residuals(change.residuals, measured.binning)
-        prior: Any = None
+        prior: Any = change.prior
         if change.prior_shape and response is not None:
             prior = smooth_prior(measured, response, near=None, **change.prior_shape)
         elif change.waves:
@@ -109,7 +108,7 @@ def evaluate_budget(
     pairs = {
         "model": _model_changes(stage, size),
         "unfolding": _unfolding_changes(library.method),
-        "fsr": _fsr_changes(settings, stage, workers, size),
+        "fsr": _fsr_changes(levels),
         "acceptance": _acceptance_changes(settings, stage, workers, size),
     }
     changes = {id(c): c for group in pairs.values() for pair in group.values() for c in pair}
@@ -129,6 +128,10 @@ def evaluate_budget(
         if name in shifts["model"]:
             parts[f"{name}, in the library"] = shifts["model"][name]
         budget.add_variation(variation.source, {k: variation.factor * v for k, v in parts.items()})
+    if library.method.unfolding == "smooth":
+        shifts["fsr"] = {
+            f"{_FSR_SHARE:.0%} of the {k}": _FSR_SHARE * v for k, v in shifts["fsr"].items()
+        }
     for source in ("unfolding", "fsr", "acceptance"):
         if shifts[source]:
             budget.add_alternatives(source, shifts[source])
@@ -143,9 +146,7 @@ Pairs = dict[str, tuple[_Change, _Change]]  # a changed library, and the one to 
 
 def _model_changes(stage: LibraryStage, size: int) -> Pairs:
     nominal, pairs = _Change(), {}
-    if (residuals := stage.residuals) is not None:
-        stride = max(len(residuals.true_pt) // size, 1)
-        residuals = Residuals(*(each[::stride] for each in residuals))
+    residuals = stage.residuals and stage.residuals.thinned(size)
     thinned = _Change(residuals=residuals)
     for name, variation in detector_variations(stage.detector).items():
         if variation.changes_recoils:
@@ -183,42 +184,15 @@ def _unfolding_changes(method: Method) -> Pairs:
     return {name: (change, nominal) for name, change in changes.items()}
 
 
-def _simulate_with_and_without_fsr(
-    settings: AnalysisSettings, detector: Detector, recoil: RecoilModel, task: tuple[int, int]
-) -> list[tuple[LibraryInput, Residuals]]:
-    number, size = task
-    rng = stream(settings.seed, "fsr", number)
-    # A cone that takes every photon undoes FSR in the very same events.
-    detectors, found = (detector, detector.replace(merge_radius=20.0)), []
-    for chunk in generate_in_chunks(settings.generator.built_in.z, size, rng):
-        seed = int(rng.integers(2**63))
-        pair = [corrected_z(chunk, each, recoil, settings.selection, seed) for each in detectors]
-        binning = settings.library.binning
-        found.append([(LibraryInput.from_events(z, binning), Residuals.of(z)) for z in pair])
-    return _merged(found)
-
-
-def _merged(
-    parts: list[list[tuple[LibraryInput, Residuals]]],
-) -> list[tuple[LibraryInput, Residuals]]:
-    merged = []
-    for side in zip(*parts, strict=True):
-        (first, *inputs), residuals = zip(*side, strict=True)
-        merged.append((sum(inputs, first), Residuals.concatenate(list(residuals))))
-    return merged
-
-
-def _fsr_changes(
-    settings: AnalysisSettings, stage: LibraryStage, workers: Workers, size: int
-) -> Pairs:
-    """Libraries from simulated Z events that carry this library's recoils, with and without FSR."""
-    if not settings.generator.fsr:
+def _fsr_changes(levels: _Levels) -> Pairs:
+    """The smooth library without and with the reweighting that takes out FSR photons."""
+    if levels.response is None or levels.response.photon_sample is None:
         return {}
-    job = partial(_simulate_with_and_without_fsr, settings, stage.detector, stage.library.sampler)
-    tasks = split_in_tasks(math.ceil(size / z_acceptance(settings, stage.detector)))
-    parts = list(workers.map("Z events with and without FSR", job, tasks))
-    with_fsr, without = (_Change(*each, afresh=True) for each in _merged(parts))
-    return {"with less without": (with_fsr, without)}
+    prior = levels.prior or smooth_prior(levels.measured, levels.response)
+    left_in, taken_out = (
+        _Change(method=Method(), prior=p) for p in (replace(prior, fsr=None), prior)
+    )
+    return {"photons left in": (left_in, taken_out)}
 
 
 def _acceptance_changes(

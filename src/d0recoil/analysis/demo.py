@@ -70,7 +70,11 @@ def _pseudo_data(
         events = events[: rows[-1] + 1] if passed == wanted else events
         progress(f"Simulating {boson.upper()} events", passed, wanted)
         columns = flat_columns(events)
-        yield {k: v for k, v in columns.items() if not k.startswith("boson") and "mass" not in k}
+        yield {
+            k: v
+            for k, v in columns.items()
+            if not k.startswith(("boson", "fsr")) and "mass" not in k
+        }
 
 
 def write_demo(

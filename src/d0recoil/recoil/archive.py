@@ -48,7 +48,7 @@ def write(
             "method": method.model_dump(),
             "counts": dict(measured.counts),
             "response_events": response and response.events,
-            "prior": prior and prior.coefficients.tolist(),
+            "prior": prior and {k: v.tolist() for k, v in vars(prior).items() if v is not None},
             "provenance": dict(provenance),
         },
         histograms={name: each for name, each in histograms.items() if each is not None},
@@ -90,6 +90,6 @@ def _fields(metadata: Mapping[str, Any], histograms: Mapping[str, Hist]) -> dict
         "measured": LibraryInput(binning, recoils, sum_et, metadata["counts"]),
         "response": events and BosonResponse(binning, histograms["response"], events),
         "method": Method(**metadata["method"]),
-        "prior": prior and SmoothPrior(np.array(prior)),
+        "prior": prior and SmoothPrior(**{k: np.array(v) for k, v in prior.items()}),
         "provenance": metadata["provenance"],
     }

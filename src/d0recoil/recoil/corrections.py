@@ -25,8 +25,8 @@ def correct_z(events: ak.Array, detector: Detector | None = None) -> ak.Array:
     -------
     awkward.Array
         Records of the ``measured_boson``, the ``recoil``, the ``weight``, and whether the
-        efficiency was ``floored``; also ``sum_et``, ``luminosity`` and the true ``boson`` where
-        the events have them.
+        efficiency was ``floored``; also ``sum_et``, ``luminosity``, and the true ``boson`` and
+        ``fsr``, where the events have them.
     """
     detector = detector or Detector()
     pair = leptons(events)
@@ -66,7 +66,7 @@ def correct_z(events: ak.Array, detector: Detector | None = None) -> ak.Array:
         floored=efficiency < MIN_EFFICIENCY,
         sum_et=optional["sum_et"],
         luminosity=optional["luminosity"],
-        boson=events["boson"] if "boson" in events.fields else None,
+        **{name: events[name] for name in ("boson", "fsr") if name in events.fields},
     )
 
 

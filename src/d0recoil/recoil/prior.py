@@ -38,14 +38,20 @@ _ROUNDS, _STEPS, _TOLERANCE = 12, 12, 0.05
 @dataclass(frozen=True, eq=False)
 class SmoothPrior:
     coefficients: Floats  # (component, quantity, spline)
+    fsr: Floats | None = None  # two more such sets, whose ratio takes out FSR photons
 
-    def hist(self, axes: Axes) -> hist.Hist:
-        """The expected effective events in each cell."""
+    def half_map(self, axes: Axes) -> Floats:
+        """The expected effective events in each cell with ψ below π."""
         grid = _Grid(axes, self.coefficients.shape)
         half = _density(grid.parameters(self.coefficients), *grid.cells)
         values = half.reshape(axes.pt.size, -1, axes.u.size)
         # Far from all others, an event is left to the response alone.
         values += 1e-10 * values.max(axis=(0, 1)) + 1e-100
+        return values
+
+    def hist(self, axes: Axes) -> hist.Hist:
+        """The same in all cells."""
+        values = self.half_map(axes)
         return hist.Hist(*axes, data=np.concatenate([values, values[:, ::-1]], axis=1))
 
 
@@ -255,4 +261,4 @@ def refit_prior(
     """Follow a small change of the events or the response, for which one round is enough."""
     shape = start.coefficients.shape
     flat, _ = _Likelihood(measured, folding, events, shape).descend(start.coefficients.ravel())
-    return SmoothPrior(flat.reshape(shape))
+    return SmoothPrior(flat.reshape(shape), start.fsr)

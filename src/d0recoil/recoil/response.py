@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -12,7 +12,7 @@ import hist
 import numpy as np
 
 from d0recoil._jit import kernel
-from d0recoil._typing import Floats
+from d0recoil._typing import Floats, Integers
 from d0recoil.errors import InputError, warn
 from d0recoil.events.records import weights
 from d0recoil.kinematics import components, magnitude, u_parallel, u_perpendicular
@@ -23,6 +23,7 @@ from d0recoil.unfolding.folding import Folding
 
 _MIN_EVENTS, _ADVISED_EVENTS = 500, 50_000
 _MIN_POOL, _POOL = 2000, 40_000
+_PHOTON_SAMPLE = 500_000
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -33,6 +34,8 @@ class Residuals(NamedTuple):
     along: Floats
     across: Floats
     weight: Floats
+    photon_along: Floats  # the FSR photons in the recoil, or 0 if they are not known
+    photon_across: Floats
 
     @classmethod
     def of(cls, corrected: ak.Array) -> Residuals:
@@ -45,11 +48,19 @@ class Residuals(NamedTuple):
         true, measured = corrected["boson"], corrected["measured_boson"]
         pt = magnitude(*components(true))
         columns = pt, u_parallel(measured, true) - pt, u_perpendicular(measured, true)
-        return cls(*(each.astype(np.float32) for each in (*columns, weights(corrected))))
+        photons = 0 * pt, 0 * pt
+        if "fsr" in corrected.fields:
+            photons = u_parallel(corrected["fsr"], true), u_perpendicular(corrected["fsr"], true)
+        return cls(*(each.astype(np.float32) for each in (*columns, weights(corrected), *photons)))
 
     @classmethod
     def concatenate(cls, parts: list[Residuals]) -> Residuals:
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def thinned(self, size: int) -> Residuals:
+        """Every n-th event, such that at least ``size`` are left."""
+        stride = max(len(self.true_pt) // size, 1)
+        return Residuals(*(each[::stride].copy() for each in self))
 
     def varied(self, *, scale: float = 1.0, resolution: float = 1.0) -> Residuals:
         """As if the leptons' energy scale, or their resolution, were larger by these factors."""
@@ -63,12 +74,14 @@ class BosonResponse:
 
     The recoil's size is not affected, and its angle ψ only turns by Δφ, so this one kernel
     describes the whole migration. ``hist`` has the axes (turn, measured_pt, pt), with the turn in
-    bins of ψ, and ``events`` is the number of simulated events behind it.
+    bins of ψ, and ``events`` is the number of simulated events behind it. ``photon_sample``
+    keeps some of them if they have FSR photons in the recoil, and is not saved with a library.
     """
 
     binning: LibraryBinning
     hist: hist.Hist
     events: int
+    photon_sample: Residuals | None = None
 
     @classmethod
     def from_events(
@@ -98,8 +111,9 @@ class BosonResponse:
                 f"{_ADVISED_EVENTS:,} its noise can move a fit by several MeV."
             )
         pt, psi, _ = binning.axes()
-        values = _pooled_kernel(residuals, pt.edges, psi.size)
-        return cls(binning, _as_hist(values, pt.edges), events)
+        values = _pooled_kernel(residuals, pt.edges, psi.size, np.arange(pt.size))
+        sample = residuals.thinned(_PHOTON_SAMPLE) if residuals.photon_along.any() else None
+        return cls(binning, _as_hist(values, pt.edges), events, sample)
 
     def folding(self) -> Folding:
         """The response as the unfolding module's operator."""
@@ -109,15 +123,37 @@ class BosonResponse:
     def coarse_folding(self) -> Folding:
         """The operator on the coarse axes, where each true bin stands for its central point."""
         fine, coarse = self.binning.axes(), self.binning.coarse_axes()
-        values = self.hist.values()[:, :, fine.pt.index(coarse.pt.centers)]
+        return self._coarsened(self.hist.values()[:, :, fine.pt.index(coarse.pt.centers)])
+
+    def _coarsened(self, values: Floats) -> Folding:
+        fine, coarse = self.binning.axes(), self.binning.coarse_axes()
         starts = np.searchsorted(parents(fine.pt, coarse.pt), np.arange(coarse.pt.size))
         values = np.add.reduceat(values, starts, axis=1)
         while len(values) > coarse.psi.size:
             values = values[::2] + 0.5 * (values[1::2] + np.roll(values[1::2], 1, axis=0))
         return Folding(values)
 
+    @cached_property
+    def coarse_folding_without_photons(self) -> Folding:
+        """The same for the photon sample, with its photons handed back to the boson."""
+        sample = self.photon_sample
+        assert sample is not None
+        along, across = sample.along + sample.photon_along, sample.across + sample.photon_across
+        return self._coarse_folding_of(sample._replace(along=along, across=across))
+
+    @cached_property
+    def coarse_folding_with_photons(self) -> Folding:
+        """The same for the photon sample as it is, with which it shares its noise."""
+        assert self.photon_sample is not None
+        return self._coarse_folding_of(self.photon_sample)
+
+    def _coarse_folding_of(self, residuals: Residuals) -> Folding:
+        pt, psi, _ = self.binning.axes()
+        nodes = pt.index(self.binning.coarse_axes().pt.centers)
+        return self._coarsened(_pooled_kernel(residuals, pt.edges, psi.size, nodes))
+
     def __getstate__(self) -> dict[str, Any]:
-        return {"binning": self.binning, "hist": self.hist, "events": self.events}
+        return {each.name: getattr(self, each.name) for each in fields(self)}
 
     def __repr__(self) -> str:
         return f"<BosonResponse from {self.events:,} simulated Z events>"
@@ -128,9 +164,10 @@ def _as_hist(values: Floats, edges: Floats) -> hist.Hist:
     return hist.Hist(turn, variable(edges, "measured_pt"), variable(edges, "pt"), data=values)
 
 
-def _pooled_kernel(residuals: Residuals, edges: Floats, angles: int) -> Floats:
+def _pooled_kernel(residuals: Residuals, edges: Floats, angles: int, rows: Integers) -> Floats:
+    """The kernel for these bins of true pT."""
     order = np.argsort(residuals.true_pt, kind="stable")
-    true_pt, along, across, weight = (each[order] for each in residuals)
+    true_pt, along, across, weight = (each[order] for each in residuals[:4])
     edges, size = np.array(edges), len(order)
     centres = 0.5 * (edges[1:] + edges[:-1])
     reach = np.maximum(0.1 * centres, 1.0)
@@ -140,8 +177,8 @@ def _pooled_kernel(residuals: Residuals, edges: Floats, angles: int) -> Floats:
     )
     low = np.minimum(low, np.clip(middle - _MIN_POOL // 2, 0, max(size - _MIN_POOL, 0)))
     high = np.maximum(high, np.minimum(low + _MIN_POOL, size))
-    values = np.zeros((angles, len(centres), len(centres)))
-    for row in range(len(centres)):
+    values = np.zeros((angles, len(centres), len(rows)))
+    for position, row in enumerate(rows):
         stride = max((high[row] - low[row]) // max(_POOL, size // 50), 1)
         pool = slice(low[row] + row % stride, high[row], stride)
         errors = (np.ascontiguousarray(each[pool], dtype=float) for each in (along, across, weight))
@@ -152,7 +189,7 @@ def _pooled_kernel(residuals: Residuals, edges: Floats, angles: int) -> Floats:
         if not counts.any():
             counts[0, row] = 1.0  # the simulation says nothing here, so nothing migrates
         counts += np.roll(counts[::-1], 1, axis=0)  # a turn is as likely to either side
-        values[:, :, row] = counts / counts.sum()
+        values[:, :, position] = counts / counts.sum()
     return values
 
 

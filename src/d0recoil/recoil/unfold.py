@@ -12,6 +12,7 @@ from d0recoil._settings import Settings
 from d0recoil._threads import single_threaded_blas
 from d0recoil._typing import Floats
 from d0recoil.errors import InputError
+from d0recoil.recoil.fsr import remove_photons, with_fsr_correction
 from d0recoil.recoil.measured import LibraryInput
 from d0recoil.recoil.prior import SmoothPrior, fit_prior, refit_prior
 from d0recoil.recoil.response import BosonResponse
@@ -61,7 +62,8 @@ def smooth_prior(
     with single_threaded_blas():
         if near is not None:
             return refit_prior(near, *problem)
-        return fit_prior(*problem, **shape)
+        prior = fit_prior(*problem, **shape)
+        return with_fsr_correction(prior, response, measured.effective_events)
 
 
 def unfold_recoils(
@@ -95,7 +97,10 @@ def unfold_recoils(
     data = _angle_first(measured.on(axes, mirrored=is_smooth).values())
     folding = response.coarse_folding if coarse else response.folding()
     current, unexplained, *_ = bayes_steps(folding, data, current, method.steps)
-    return TrueMap(hist.Hist(*axes, data=current.transpose(1, 0, 2)), smooth, unexplained)
+    unfolded = hist.Hist(*axes, data=current.transpose(1, 0, 2))
+    if smooth is not None:
+        remove_photons(unfolded, smooth)
+    return TrueMap(unfolded, smooth, unexplained)
 
 
 def _angle_first(values: Floats) -> Floats:

@@ -41,7 +41,8 @@ def simulate_w(
     Returns
     -------
     awkward.Array
-        W records before any selection, with the true ``boson``.
+        W records before any selection, with the true ``boson``, and as ``fsr`` the sum of the
+        photons that joined the recoil.
     """
     return _simulate(generated, ("lepton",), detector, recoil, rng, weighted, max_eta)
 
@@ -94,6 +95,7 @@ def _simulate(
         luminosity=measured.drawn.get("luminosity"),
         vertex_z=measured.vertex_z if detector.vertex_spread else None,
         boson=momenta(px=truth.boson_px[rows], py=truth.boson_py[rows]),
+        fsr=momenta(px=truth.stray[0][rows], py=truth.stray[1][rows]),
     )
     if weighted:
         return events
