@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 from dataclasses import dataclass
 
 import awkward as ak
@@ -15,7 +14,7 @@ from d0recoil.calibration.response import measure_response
 from d0recoil.calibration.window import WindowFit, measure_window
 from d0recoil.detector import Detector
 from d0recoil.errors import warn
-from d0recoil.events import Selection, select_library_z, select_w, select_z
+from d0recoil.events import Selection, select_library_z, select_w
 from d0recoil.recoil import LibraryInput, build_library, correct_z
 
 
@@ -67,16 +66,18 @@ def measure_detector(
     if not isinstance(response, Detector):
         response = measure_response(response, radius=radius, selection=cuts)
     radius = response.radius if radius is None else radius
-    any_recoil = cuts.replace(max_recoil=sys.float_info.max**0.25)
+    any_recoil = cuts.replace(max_recoil=1e9)
     window = measure_window(select_w(w, any_recoil, radius=radius).events, radius=radius)
-    efficiency = measure_efficiency(select_z(z, any_recoil, radius=radius).events, radius=radius)
+    # The library's mass cut removes probes that fail for a hard photon. The radius within which
+    # photons merge already stands for that loss.
+    probes = select_library_z(z, cuts, radius=radius).events
+    efficiency = measure_efficiency(probes, radius=radius)
     leakage = response.window.model_dump(include={"leakage", "leakage_fraction"})
     detector = response.replace(
         radius=radius, window=window.window.replace(**leakage), efficiency=efficiency.efficiency
     )
 
-    in_library = select_library_z(z[identified(z)], cuts, radius=radius).events
-    recoils = LibraryInput.from_events(correct_z(in_library, detector))
+    recoils = LibraryInput.from_events(correct_z(probes[identified(probes)], detector))
     library = build_library(recoils, None, unfolding="none")
     peak = fit_z_peak(z, generated_z, detector, library, selection=cuts, rng=rng)
     if not peak.valid:

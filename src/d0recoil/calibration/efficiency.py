@@ -59,8 +59,8 @@ def measure_efficiency(
     Parameters
     ----------
     events
-        Z events after the lepton and mass cuts, best with no cut on the recoil, and before the
-        identification. Each lepton has the field ``passed``, and is a probe if the other passed.
+        Z events before the identification, best after `select_library_z`, which makes no cut on the
+        recoil. Each lepton has the field ``passed``, and is a probe if the other passed.
         Without a ``sum_et``, that table is left out. Backgrounds are subtracted by weights.
     radius
         The calorimeter's, in cm, to use detector η.

@@ -6,7 +6,7 @@ import awkward as ak
 import numpy as np
 from iminuit import Minuit
 
-from d0recoil._typing import Floats
+from d0recoil._typing import Booleans, Floats
 from d0recoil.calibration._fields import identified, present, require
 from d0recoil.calibration.window import measure_leakage
 from d0recoil.detector import Detector, Resolution, Window
@@ -20,6 +20,7 @@ from d0recoil.kinematics import column, components, magnitude, opening_angle
 _MIN_EVENTS = 1000
 _INNER, _OUTER = 0.1, 0.4  # every photon within the first ΔR merges, and none beyond the second
 _SOFT_PHOTON = 0.5
+_EDGE_PT = 39.0
 
 
 def _dressed_pt(generated: ak.Array, radius: float) -> Floats:
@@ -27,16 +28,21 @@ def _dressed_pt(generated: ak.Array, radius: float) -> Floats:
     return magnitude(px, py)
 
 
-def _merge_radius(generated: ak.Array, pt: Floats, weight: Floats) -> float:
-    """The cone that holds, on average, as much of the photons' energy as the windows do."""
+def _merge_radius(generated: ak.Array, pt: Floats, weight: Floats, passed: Booleans) -> float:
+    """The cone that loses as much of the photons' energy as identified electrons do, on average.
+
+    It is wider than the window where the isolation rejects electrons with a hard photon nearby.
+    """
     radii = np.linspace(_INNER, _OUTER, 13)
     dressed = np.array([_dressed_pt(generated, radius) for radius in radii])
     near = dressed[-1] - dressed[0] > _SOFT_PHOTON
     if not near.any():
         return _INNER  # without photons any radius will do
-    response = (weight * pt)[~near].sum() / (weight * dressed[0])[~near].sum()
-    held = dressed[:, near] @ weight[near]
-    return float(np.interp(pt[near] @ weight[near] / response, held, radii))
+    kept = weight * passed
+    response = (kept * pt)[~near].sum() / (kept * dressed[-1])[~near].sum()
+    lost = (dressed[-1] - pt / response)[near] @ kept[near] / kept.sum()
+    outside = (dressed[-1] - dressed)[:, near] @ weight[near] / weight.sum()
+    return float(np.interp(-lost, -outside, radii))
 
 
 def _scale_and_offset(true: Floats, pt: Floats, cosh_eta: Floats, weight: Floats) -> Floats:
@@ -101,10 +107,14 @@ def measure_response(
         )
     lepton, generated, weight = events["lepton"], events["generated"], weights(events)
     pt = magnitude(*components(lepton))
-    own = pt - column(lepton["underlying"]) + column(lepton["leakage"])
+    # Zero suppression makes the leaking fraction rise with pT. It is taken where the W's mass is
+    # measured, and the scale and offset then take up the rise.
+    at_edge = np.abs(_dressed_pt(generated, _INNER) - _EDGE_PT) < 5
+    leakage = max(measure_leakage(events[at_edge])[0], 0.0)
+    own = pt - column(lepton["underlying"]) + leakage * pt
     if not np.isfinite(own + weight).all():
-        raise InputError("The simulated electrons' underlying, leakage or weight is not finite.")
-    merge_radius = _merge_radius(generated, own, weight)
+        raise InputError("The simulated electrons' underlying or weight is not finite.")
+    merge_radius = _merge_radius(generated, own, weight, passed)
     true, eta = _dressed_pt(generated, merge_radius), detector_eta(lepton, events, None)
     cosh_eta = np.cosh(eta)
     scale, offset = _scale_and_offset(*(each[passed] for each in (true, own, cosh_eta, weight)))
@@ -114,8 +124,9 @@ def measure_response(
     clean = passed & (
         _dressed_pt(generated, _OUTER) - _dressed_pt(generated, _INNER) < _SOFT_PHOTON
     )
-    gain = np.average((pt - own)[clean], weights=weight[clean])
-    error = (pt - gain - scale * true) * cosh_eta - offset
+    underlying = column(lepton["underlying"])
+    scatter = underlying - np.average(underlying[clean], weights=weight[clean])
+    error = (own + scatter - scale * true) * cosh_eta - offset
     turn = opening_angle(lepton, generated["l1"])
     angles = eta - detector_eta(generated["l1"], events, None), np.sin(turn)
     bare = true - magnitude(*components(generated["l1"])) < _SOFT_PHOTON / 10
@@ -131,5 +142,5 @@ def measure_response(
         radius=radius,
         merge_radius=merge_radius,
         photon_eta=Detector().photon_eta,
-        window=Window(leakage_fraction=max(measure_leakage(events)[0], 0.0)),
+        window=Window(leakage_fraction=leakage),
     )
