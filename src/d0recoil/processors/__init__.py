@@ -1,0 +1,19 @@
+"""coffea processors: a library from Z events, its overlay, and W histograms and templates."""
+
+from d0recoil.processors.chunks import Reader
+from d0recoil.processors.library import LibraryOutput, LibraryProcessor
+from d0recoil.processors.outputs import ByDataset, HistogramOutput, TemplateOutput
+from d0recoil.processors.overlay import OverlayProcessor
+from d0recoil.processors.w import TemplateProcessor, WProcessor
+
+__all__ = [
+    "ByDataset",
+    "HistogramOutput",
+    "LibraryOutput",
+    "LibraryProcessor",
+    "OverlayProcessor",
+    "Reader",
+    "TemplateOutput",
+    "TemplateProcessor",
+    "WProcessor",
+]

@@ -1,0 +1,131 @@
+"""A recoil on generator events under coffea, and histograms of the outcome."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import hist
+import numpy as np
+
+from d0recoil._random import keys_from_numbers
+from d0recoil._settings import suggest
+from d0recoil._typing import Keys
+from d0recoil.analysis.overlay import _new_columns, exact_detector
+from d0recoil.detector import Detector
+from d0recoil.errors import InputError
+from d0recoil.events.columns import Lists
+from d0recoil.events.layout import GENERATED, Boson
+from d0recoil.events.records import weights
+from d0recoil.kinematics import components, magnitude, momenta, u_parallel, u_perpendicular
+from d0recoil.processors.chunks import Chunk, Reader
+from d0recoil.processors.outputs import HistogramOutput, Processor, generator_counts
+from d0recoil.processors.w import checked_seed, digest, portable
+from d0recoil.recoil import RecoilLibrary, RecoilModel
+
+
+def _default_axes(boson: Boson) -> dict[str, list[Any]]:
+    ranges = {
+        "recoil_pt": (0, 100),
+        "u_parallel": (-100, 50),
+        "u_perpendicular": (-50, 50),
+        "met_pt": (0, 100),
+        **({"mt": (0, 200)} if boson == "W" else {}),
+    }
+    return {
+        name: [hist.axis.Regular(2 * (high - low), low, high, name=name, label=f"{name} [GeV]")]
+        for name, (low, high) in ranges.items()
+    }
+
+
+class OverlayProcessor(Processor[HistogramOutput]):
+    """Give generator events a recoil, and histogram them with no selection.
+
+    An event gets the same recoil however the sample is chunked. Its weight is the generator's
+    times the detector's efficiency.
+
+    Parameters
+    ----------
+    recoil
+        A library, of which only the sampler is kept, or any other recoil model.
+    reader
+        A `Reader` or a dict of its keys.
+    boson
+        "W" or "Z".
+    detector
+        The lepton model. By default the leptons are exact. From GenPart, only decays to
+        ``detector.lepton`` are taken; the default is the library's lepton.
+    histograms
+        For each name, a list of hist axes. Each is named after a column of ``d0recoil overlay``,
+        or ``boson_pt``, ``u_parallel`` or ``u_perpendicular``. All are in GeV.
+    key
+        A column of event numbers. By default an event is known by its file and entry.
+    seed
+        Chooses another draw for every event.
+    """
+
+    def __init__(
+        self,
+        recoil: RecoilModel,
+        reader: Reader | Mapping[str, Any] | None = None,
+        *,
+        boson: Boson = "W",
+        detector: Detector | None = None,
+        histograms: Mapping[str, Sequence[Any]] | None = None,
+        key: str | None = None,
+        seed: int = 0,
+    ) -> None:
+        super().__init__(reader)
+        if boson not in GENERATED:
+            raise InputError(f"The boson must be 'W' or 'Z', not {boson!r}.")
+        if detector is None and isinstance(recoil, RecoilLibrary):
+            detector = exact_detector(recoil)
+        self.detector = Detector.model_validate(detector or {"preset": "ideal"})
+        self.recoil, self.seed = portable(recoil), checked_seed(seed)
+        self.boson, self.key = boson, key
+        self.histograms: dict[str, list[Any]] = {
+            name: list(axes) if isinstance(axes, list | tuple) else [axes]
+            for name, axes in (histograms or _default_axes(boson)).items()
+        }
+
+    def _numbers(self, chunk: Chunk, origin: Mapping[str, Any], rows: int) -> Keys:
+        if self.key is not None:
+            values = chunk.column(self.key, "key")
+            if isinstance(values, Lists) or values.dtype.kind not in "iu":
+                raise InputError(f"The key {self.key!r} must have an integer in every row.")
+            return values.astype(np.uint64)
+        if rows and origin.get("entrystop", -1) - origin.get("entrystart", 0) != rows:
+            raise InputError(
+                "These events are not a whole chunk from coffea's Runner, so their entries are not "
+                'known. Name a column of event numbers, as in key="event".'
+            )
+        file = digest(str(origin.get("fileuuid") or origin.get("filename")).encode())
+        return np.arange(rows, dtype=np.uint64) + np.uint64(file // 2 + origin.get("entrystart", 0))
+
+    def _fill(self, chunk: Chunk, origin: Mapping[str, Any]) -> HistogramOutput:
+        read = chunk.generated(self.boson, self.detector.lepton)
+        numbers = self._numbers(chunk, origin, len(read.passed))[read.passed]
+        keys, boson = keys_from_numbers(numbers, self.seed), read.events["boson"]
+        columns = _new_columns(read.events, self.boson == "Z", self.detector, self.recoil, keys)
+        u = momenta(px=columns["recoil_px"], py=columns["recoil_py"])
+        columns |= {
+            "boson_pt": magnitude(*components(boson)),
+            "u_parallel": u_parallel(u, boson),
+            "u_perpendicular": u_perpendicular(u, boson),
+        }
+        weight, hists = weights(read.events) * columns["efficiency"], {}
+        for name, axes in self.histograms.items():
+            if unknown := [axis.name for axis in axes if axis.name not in columns]:
+                raise InputError(
+                    f"The histogram {name!r} has an axis named {unknown[0]!r}, but there is no "
+                    f"such column. {suggest(unknown[0], columns)}"
+                )
+            hists[name] = hist.Hist(*axes, storage=hist.storage.Weight())
+            hists[name].fill(*(columns[axis.name] for axis in axes), weight=weight)
+        borrowed = int(np.count_nonzero(columns.get("recoil_borrowed", ())))
+        return HistogramOutput(
+            cutflow=read.cutflow,
+            faults=read.faults,
+            counts=generator_counts(read) | {"borrowed": borrowed},
+            hists=hists,
+        )
