@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import typer
 
-from d0recoil.cli import files, measure
+from d0recoil.cli import export, files, measure
 from d0recoil.cli.console import command, show_version
 
 __all__ = ["main"]
@@ -24,6 +24,7 @@ for _function in (
     files.init,
     files.overlay,
     files.simulate,
+    export.export,
 ):
     app.command()(command(_function))
 

@@ -1,0 +1,71 @@
+"""Templates with the library's response and resolution varied."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import awkward as ak
+import numpy as np
+
+from d0recoil._typing import Seed
+from d0recoil.detector import Detector
+from d0recoil.errors import InputError
+from d0recoil.fitting import Templates
+from d0recoil.fitting.fill import fill_templates
+from d0recoil.recoil import RecoilLibrary
+
+# A library's own errors are often below 1%, and the noise of the simulation would hide their
+# effect. This step stands out from it, and is still linear when taken both ways.
+_STEP = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class VariedTemplates:
+    """For each nuisance parameter, templates ``up`` and ``down`` by ``sigmas`` standard deviations.
+
+    They merge by ``+``.
+    """
+
+    up: Mapping[str, Templates]
+    down: Mapping[str, Templates]
+    sigmas: Mapping[str, float]
+
+    def __add__(self, other: VariedTemplates) -> VariedTemplates:
+        if self.sigmas != other.sigmas:
+            raise InputError(f"Variations by {self.sigmas} and by {other.sigmas} cannot merge.")
+        return VariedTemplates(
+            {name: each + other.up[name] for name, each in self.up.items()},
+            {name: each + other.down[name] for name, each in self.down.items()},
+            self.sigmas,
+        )
+
+
+def vary_recoil(
+    generated: ak.Array | Iterable[ak.Array],
+    detector: Detector,
+    library: RecoilLibrary,
+    *,
+    rng: Seed = None,
+    **options: Any,
+) -> VariedTemplates:
+    """Templates for the nuisance parameters ``recoil_response`` and ``recoil_resolution``.
+
+    One standard deviation is that of ``library.variations()``. All four templates share their
+    events and random numbers. The arguments are those of `fill_templates`.
+    """
+    rng = np.random.default_rng(rng)
+    models = library.variations(response=_STEP, resolution=_STEP)
+    filled = {name: fill_templates([], detector, library, **options) for name in models}
+    for chunk in [generated] if isinstance(generated, ak.Array) else generated:
+        seed = int(rng.integers(2**63))
+        for name, model in models.items():
+            filled[name] += fill_templates(chunk, detector, model, rng=seed, **options)
+    errors = library.variations()
+    names = {f"recoil_{kind}": kind for kind in ("response", "resolution")}
+    return VariedTemplates(
+        {name: filled[f"{kind}_up"] for name, kind in names.items()},
+        {name: filled[f"{kind}_down"] for name, kind in names.items()},
+        {name: _STEP / (getattr(errors[f"{kind}_up"], kind) - 1) for name, kind in names.items()},
+    )

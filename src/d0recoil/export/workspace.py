@@ -1,0 +1,118 @@
+"""The fit of the mass as a pyhf workspace.
+
+HistFactory constrains every parameter that morphs a shape, and only its factors are free. So the
+mass is a factor: expected = norm · (template + mass · slope - m₀ · slope), in three samples.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from d0recoil._typing import Floats
+from d0recoil.errors import InputError
+from d0recoil.export.variations import VariedTemplates
+from d0recoil.fitting import Background, Templates, fit_mass
+from d0recoil.fitting.likelihood import Likelihood
+
+_REACH = 0.5  # GeV; the bounds of the mass, unless a bin would empty before
+
+
+def _factor(name: str) -> dict[str, Any]:
+    return {"name": name, "type": "normfactor", "data": None}
+
+
+def _shape(name: str, nominal: Floats, change: Floats) -> dict[str, Any]:
+    # The normalisation is free, so only the change of shape matters.
+    change = change - nominal * (change.sum() / nominal.sum())
+    data = {"hi_data": (nominal + change).tolist(), "lo_data": (nominal - change).tolist()}
+    return {"name": name, "type": "histosys", "data": data}
+
+
+def _signal_change(likelihood: Likelihood, point: Floats, up: Templates, down: Templates) -> Floats:
+    """Half the difference between two templates, in events of the data, in the bins of the fit."""
+    shapes = []
+    for templates in (up, down):
+        template = templates.at(likelihood.observable, *point[:2])
+        values = template.values(flow=True)
+        if not np.array_equal(template.axes[0].edges, likelihood.edges) or values.sum() <= 0:
+            raise InputError("The varied templates must hold events, in the templates' own bins.")
+        shapes.append(values / values.sum())
+    used = likelihood.spread(np.ones(len(likelihood.counts))) > 0
+    signal = likelihood.selected(point) * (1 - likelihood.fractions(point).sum())
+    change: Floats = signal * (shapes[0] - shapes[1])[used] / 2
+    return change
+
+
+def pyhf_workspace(
+    data: Any,
+    templates: Templates,
+    observable: str = "mt",
+    fit_range: tuple[float, float] | None = None,
+    *,
+    width: float | None = None,
+    backgrounds: Sequence[Background] = (),
+    variations: VariedTemplates | None = None,
+    around: float | None = None,
+) -> dict[str, Any]:
+    """The likelihood of `fit_mass`, with its arguments, as plain values for `pyhf.Workspace`.
+
+    The parameter of interest is ``mass``, in GeV, and ``norm`` is free. Weighted data are scaled
+    to their effective number of events. A background with an uncertainty has the nuisance
+    parameter ``background_<name>``.
+
+    Parameters
+    ----------
+    variations
+        Further nuisance parameters, as from `vary_recoil`.
+    around
+        The mass m₀ about which the template is linear. The default is the fitted one.
+    """
+    fit = fit_mass(data, templates, observable, fit_range, width=width, backgrounds=backgrounds)
+    if around is None and not fit.valid:
+        raise InputError(f"The fit {fit.name} is not valid, so it cannot be exported. {fit.reason}")
+    mass = fit.value if around is None else float(around)
+    templates.at(observable, mass)  # refuses a mass that is not physical
+    likelihood = Likelihood(data, templates, observable, fit.fit_range, backgrounds=backgrounds)
+    point = np.array([mass, fit.held, *np.zeros(len(backgrounds))])
+    likelihood.calibrate(point, [0])
+    observed = likelihood.scale * likelihood.counts
+    if (observed < 0).any():
+        raise InputError(
+            f"A bin of the {observable} data has a negative sum of weights, which pyhf's Poisson "
+            "terms cannot hold. Narrow the fit range, or widen the bins."
+        )
+    nominal = observed.sum() * likelihood.probabilities(point)
+    slope, _, *by_background = nominal * likelihood.gradients(point)
+
+    modifiers = [
+        _shape(f"background_{each.name}", nominal, change)
+        for each, change in zip(backgrounds, by_background, strict=True)
+        if each.uncertainty
+    ]
+    if variations is not None:
+        for name, sigmas in variations.sigmas.items():
+            change = _signal_change(likelihood, point, variations.up[name], variations.down[name])
+            modifiers.append(_shape(name, nominal, likelihood.scale * change / sigmas))
+    samples = {
+        "template": (nominal, modifiers),
+        "slope": (slope, [_factor("mass")]),
+        "offset": (-mass * slope, []),
+    }
+    reach = min(_REACH, 0.5 / float(np.max(np.abs(slope) / nominal)))
+    parameters = [
+        {"name": "mass", "inits": [mass], "bounds": [[mass - reach, mass + reach]]},
+        {"name": "norm", "inits": [1.0], "bounds": [[0.5, 2.0]]},
+    ]
+    listed = [
+        {"name": name, "data": values.tolist(), "modifiers": [_factor("norm"), *own]}
+        for name, (values, own) in samples.items()
+    ]
+    return {
+        "version": "1.0.0",
+        "channels": [{"name": observable, "samples": listed}],
+        "observations": [{"name": observable, "data": observed.tolist()}],
+        "measurements": [{"name": fit.name, "config": {"poi": "mass", "parameters": parameters}}],
+    }
