@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import asyncio
 import operator
 import os
 from collections import deque
@@ -89,8 +90,8 @@ def open_workers(
         stack.enter_context(single_threaded_blas())
         if scheduler is None:
             count = workers or _cores()
-            pool = stack.enter_context(ThreadPoolExecutor(count))
-            yield Workers(lambda job: partial(pool.submit, job), lambda: count, progress)
+            submit: Any = stack.enter_context(ThreadPoolExecutor(count)).submit
+            yield Workers(lambda job: partial(submit, job), lambda: count, progress)
         else:
             client = _connect(scheduler, stack)
             yield Workers(
@@ -104,6 +105,17 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+async def _greet(distributed: Any, address: str) -> None:
+    """A Client waits for ever on a port that is open but no scheduler's, such as the dashboard."""
+    security = distributed.Security().get_connection_args("client")
+    try:
+        async with asyncio.timeout(_CONNECT_SECONDS):
+            connection = await distributed.comm.connect(address, _CONNECT_SECONDS, **security)
+    except TimeoutError:
+        raise OSError(f"no scheduler answers within {_CONNECT_SECONDS:g} s") from None
+    await connection.close()
+
+
 def _connect(scheduler: Any, stack: ExitStack) -> Any:
     distributed = import_extra("distributed", "coffea")
     try:
@@ -111,6 +123,9 @@ def _connect(scheduler: Any, stack: ExitStack) -> Any:
         if not isinstance(scheduler, distributed.Client):
             if not scheduler:  # Dask would start a cluster of its own
                 raise ValueError("the address is empty")
+            if isinstance(scheduler, str):
+                with ThreadPoolExecutor(1) as aside:  # a notebook's own thread has a loop already
+                    aside.submit(asyncio.run, _greet(distributed, scheduler)).result()
             client = distributed.Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
             stack.enter_context(client)
         client.wait_for_workers(1, timeout=_WAIT_FOR_WORKER_SECONDS)
