@@ -13,3 +13,15 @@ def data_dir():
     if not folder:
         pytest.skip("D0RECOIL_DATA is not set, so the public sample files are not at hand")
     return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def small_demo(tmp_path_factory):
+    """A folder with the demo's files for 5,000 Z and 40,000 W events, and small settings."""
+    from small_analysis import SMALL
+
+    from d0recoil.analysis.demo import write_demo
+
+    settings = write_demo(tmp_path_factory.mktemp("demo"), z_events=5000, w_events=40_000)
+    settings.write_text(settings.read_text("utf-8") + SMALL, "utf-8")
+    return settings.parent

@@ -21,7 +21,7 @@ from d0recoil.analysis.seeds import stream
 from d0recoil.analysis.settings import AnalysisSettings
 from d0recoil.analysis.w_simulation import WSimulation
 from d0recoil.analysis.workers import Progress, Workers, open_workers
-from d0recoil.analysis.z_simulation import z_acceptance
+from d0recoil.analysis.z_simulation import ZSimulation
 from d0recoil.checks import SplitCheck, split_check
 from d0recoil.checks.split import MIN_EVENTS
 from d0recoil.errors import AnalysisWarning, InputError, warn
@@ -239,7 +239,8 @@ def _check(settings: Analysis, stage: LibraryStage, pool: Workers) -> SplitCheck
         return None
     with pool.step("Split check"):
         rng = stream(settings.seed, "split check")
-        size = max(_CHECK_FACTOR * len(events), _MIN_CHECK) / z_acceptance(settings, stage.detector)
+        acceptance = ZSimulation.of(settings, stage.detector).acceptance()
+        size = max(_CHECK_FACTOR * len(events), _MIN_CHECK) / acceptance
         check = split_check(
             events,
             settings.generator.built_in.z(min(round(size), _MAX_CHECK), rng=rng),

@@ -14,7 +14,7 @@ from d0recoil.analysis.seeds import stream
 from d0recoil.analysis.settings import AnalysisSettings
 from d0recoil.analysis.workers import Workers
 from d0recoil.analysis.z_simulation import (
-    simulate_residuals,
+    ZSimulation,
 )
 from d0recoil.detector import Detector
 from d0recoil.fitting.budget import Budget
@@ -204,5 +204,7 @@ def _acceptance_changes(
         return {}
     residuals = None
     if stage.residuals is not None:
-        residuals = simulate_residuals(settings, stage.detector, workers, size, stage.z.second_eta)
+        residuals = ZSimulation.of(settings, stage.detector, stage.z.second_eta).residuals(
+            size, workers
+        )
     return {"one lepton anywhere": (_Change(wide, residuals, afresh=True), _Change())}

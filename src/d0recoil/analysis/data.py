@@ -39,7 +39,7 @@ class WData:
     @property
     def effective_events(self) -> float:
         total = self.hists["mt"].sum(flow=True)
-        return float(total.value**2 / total.variance)  # type: ignore[union-attr]
+        return float(total.value**2 / total.variance)
 
 
 @dataclass

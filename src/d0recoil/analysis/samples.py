@@ -14,11 +14,14 @@ from d0recoil.analysis.seeds import stream
 from d0recoil.analysis.settings import GeneratorSettings
 from d0recoil.analysis.workers import Progress
 from d0recoil.detector import Detector
+from d0recoil.errors import InputError
 from d0recoil.io import flat_columns
 from d0recoil.recoil import ParameterizedRecoil, RecoilModel
 from d0recoil.simulation import Generator, PythiaGenerator, simulate_w, simulate_z
+from d0recoil.simulation.full import FullSimulation, build_pool
 
 _CHUNK = 100_000
+_MINIMUM_BIAS = 20_000
 
 
 class SimulationSettings(Settings):
@@ -56,5 +59,33 @@ def simulate_chunks(
         chunk = generate(min(_CHUNK, events - done), rng=rng)
         if level == "fast":
             chunk = simulate(chunk, detector, recoil or ParameterizedRecoil(), rng=rng)
+        yield flat_columns(chunk, boson=boson)
+    progress(label, events, events)
+
+
+def full_chunks(
+    boson: Literal["W", "Z"],
+    events: int,
+    generator: Generator,
+    *,
+    pool_events: int,
+    seed: int,
+    progress: Progress,
+) -> Iterator[dict[str, Any]]:
+    """From the particle-level simulation, which decays a pool's bosons as often as it takes."""
+    if (generator.collider, generator.lepton) != ("tevatron", "electron"):
+        raise InputError(
+            "The full simulation has only electrons at the Tevatron. Use --level fast for "
+            f"{generator.lepton}s at {generator.collider}."
+        )
+    progress("Pythia events", 0, None)
+    pool = build_pool(boson, pool_events, mass=generator.mass, width=generator.width)
+    soft = build_pool("minimum_bias", min(pool_events, _MINIMUM_BIAS))
+    progress("Pythia events", 1, 1)
+    simulation = FullSimulation(fsr=generator.fsr)
+    rng, label = stream(seed, f"simulate {boson}"), f"Showering {boson} events"
+    for done in range(0, events, _CHUNK):
+        progress(label, done, events)
+        chunk, _ = simulation.simulate(pool, min(_CHUNK, events - done), minimum_bias=soft, rng=rng)
         yield flat_columns(chunk, boson=boson)
     progress(label, events, events)

@@ -68,7 +68,7 @@ class GeneratorSettings(Settings):
 
     @field_serializer("files")
     def _listed_files(self, _: Any) -> list[str] | None:
-        return self.sample and list(self.sample.files)
+        return list(self.sample.files) if self.sample else None
 
     @property
     def built_in(self) -> Generator:

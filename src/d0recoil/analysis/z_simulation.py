@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from functools import partial
+from dataclasses import dataclass
 
 import awkward as ak
 
@@ -51,58 +51,48 @@ def corrected_z(
     return correct_z(select_z(events, cuts, detector.radius, second_eta), detector)
 
 
-def _residuals(
-    generator: Generator,
-    detector: Detector,
-    cuts: Selection,
-    second_eta: float | None,
-    seed: int,
-    task: tuple[int, int],
-) -> Residuals:
-    number, size = task
-    rng = stream(seed, "response", number)
-    return Residuals.concatenate(
-        [
-            Residuals.of(
-                corrected_z(chunk, detector, NoRecoil(), cuts, int(rng.integers(2**63)), second_eta)
+@dataclass(frozen=True)
+class ZSimulation:
+    """Z events of the built-in generator with no hadrons, selected as for a library."""
+
+    generator: Generator
+    detector: Detector
+    cuts: Selection
+    seed: int
+    second_eta: float | None = None
+
+    @classmethod
+    def of(
+        cls, settings: AnalysisSettings, detector: Detector, second_eta: float | None = None
+    ) -> ZSimulation:
+        generator = settings.generator.built_in
+        return cls(generator, detector, settings.selection, settings.seed, second_eta)
+
+    def _task(self, task: tuple[int, int]) -> Residuals:
+        number, size = task
+        rng, parts = stream(self.seed, "response", number), []
+        for chunk in generate_in_chunks(self.generator.z, size, rng):
+            seed = int(rng.integers(2**63))
+            events = corrected_z(chunk, self.detector, NoRecoil(), self.cuts, seed, self.second_eta)
+            parts.append(Residuals.of(events))
+        return Residuals.concatenate(parts)
+
+    def acceptance(self) -> float:
+        """The share of the events that pass."""
+        acceptance = len(self._task((0, _PILOT)).true_pt) / _PILOT
+        if acceptance < _MIN_ACCEPTANCE:
+            raise InputError(
+                f"Only {acceptance:.2%} of simulated Z events pass the selection. Check "
+                "[selection] and [detector], or give your own simulation in [response]."
             )
-            for chunk in generate_in_chunks(generator.z, size, rng)
-        ]
-    )
+        return acceptance
 
-
-def z_acceptance(
-    settings: AnalysisSettings, detector: Detector, second_eta: float | None = None
-) -> float:
-    """The share of the built-in generator's Z events that a library takes."""
-    job = settings.generator.built_in, detector, settings.selection, second_eta, settings.seed
-    acceptance = len(_residuals(*job, (0, _PILOT)).true_pt) / _PILOT
-    if acceptance < _MIN_ACCEPTANCE:
-        raise InputError(
-            f"Only {acceptance:.2%} of simulated Z events pass the selection. Check [selection] "
-            "and [detector], or give your own simulation in [response]."
-        )
-    return acceptance
-
-
-def split_in_tasks(events: int) -> list[tuple[int, int]]:
-    """The number and the size of each task."""
-    return [(i + 1, min(TASK, events - i * TASK)) for i in range(math.ceil(events / TASK))]
-
-
-def simulate_residuals(
-    settings: AnalysisSettings,
-    detector: Detector,
-    workers: Workers,
-    events: int,
-    second_eta: float | None = None,
-) -> Residuals:
-    """The errors of about this many selected Z events of the built-in generator."""
-    generator, cuts = settings.generator.built_in, settings.selection
-    job = partial(_residuals, generator, detector, cuts, second_eta, settings.seed)
-    tasks = split_in_tasks(math.ceil(events / z_acceptance(settings, detector, second_eta)))
-    label = "Response" if second_eta is None else "Response, wider acceptance"
-    return Residuals.concatenate(list(workers.map(label, job, tasks)))
+    def residuals(self, events: int, workers: Workers) -> Residuals:
+        """The errors of about this many selected events."""
+        total = math.ceil(events / self.acceptance())
+        tasks = [(i + 1, min(TASK, total - i * TASK)) for i in range(math.ceil(total / TASK))]
+        label = "Response" if self.second_eta is None else "Response, wider acceptance"
+        return Residuals.concatenate(list(workers.map(label, self._task, tasks)))
 
 
 def response_residuals(
@@ -111,7 +101,7 @@ def response_residuals(
     """From the user's simulation where there is one, and else from the lepton model."""
     wanted, sample = settings.library.response_events, settings.response
     if sample is None:
-        return simulate_residuals(settings, detector, workers, wanted)
+        return ZSimulation.of(settings, detector).residuals(wanted, workers)
     parts, total = [], 0
     with workers.step("Response"):
         for events, _ in read_z(sample, settings.selection, radius=detector.radius):

@@ -9,8 +9,8 @@ from scipy import special
 
 from d0recoil.kinematics import components, magnitude
 
-TAIL = 60
-_FEWEST = 5
+TAIL = 120
+_FEWEST = 8
 _ALARM = 1e-4
 
 
@@ -36,13 +36,13 @@ class Edge(NamedTuple):
 def recoil_edge(recoil: Any, events: int | None = None) -> Edge:
     """Test whether the largest recoils crowd below a limit.
 
-    Of the 120 largest, or the largest fifth, the gaps among the top sixth are set against the rest.
+    Of the 240 largest, or the largest fifth, the top eighth's gaps are set against the rest.
     The p-value is exact for an exponential tail, and errs high for a heavier one.
 
     Parameters
     ----------
     recoil
-        A vector array. It may hold only the 121 largest of a sample of ``events``.
+        A vector array. It may hold only the 241 largest of a sample of ``events``.
     """
     sizes = np.sort(magnitude(*components(recoil)))[::-1]
     k = min(TAIL, (events or len(sizes)) // 10)
@@ -50,7 +50,7 @@ def recoil_edge(recoil: Any, events: int | None = None) -> Edge:
         return Edge(float(sizes[0]) if len(sizes) else 0.0, 1.0)
     # For an exponential tail, i · (x[i-1] - x[i]) are independent exponentials of one mean.
     gaps = np.arange(1, 2 * k + 1) * -np.diff(sizes[: 2 * k + 1])
-    top = k // 3
+    top = k // 4
     if gaps.sum() <= 0:
         return Edge(float(sizes[0]), 0.0)
     share = gaps[:top].sum() / gaps.sum()

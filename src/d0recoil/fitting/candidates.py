@@ -38,11 +38,13 @@ class Generated(NamedTuple):
     @classmethod
     def of(cls, generated: ak.Array, detector: Detector, mass_edges: Floats) -> Generated:
         truth = Truth.of(generated, 1, detector)
-        boson = (column(field(generated, "boson", name)) for name in ("px", "py", "pz", "E"))
+        px, py, pz, energy = (
+            column(field(generated, "boson", name)) for name in ("px", "py", "pz", "E")
+        )
         # Every edge lies on an even grid, so a table of its steps finds a bin without a search.
         steps = np.arange(-0.5, (mass_edges[-1] - mass_edges[0]) / MASS_STEP + 1)
         table = np.searchsorted(mass_edges, mass_edges[0] + MASS_STEP * steps)
-        return cls(truth, weights(generated), _mass_bins(*boson, mass_edges[0], table))
+        return cls(truth, weights(generated), _mass_bins(px, py, pz, energy, mass_edges[0], table))
 
     def candidates(
         self,

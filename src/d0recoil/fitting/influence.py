@@ -96,7 +96,7 @@ class Influence:
         events, weight, scored = self.cells[..., :1], self.cells[..., 1:2], self.cells[..., 2:]
         per_event = (scored - weight * self._mean_scores) / np.maximum(events, 1)
         scale = events.sum(axis=(2, 3), keepdims=True) / weight.sum(axis=(1, 2, 3), keepdims=True)
-        return np.moveaxis(-per_event * scale, -1, 1).reshape(2, len(self.names), -1)
+        return np.asarray(np.moveaxis(-per_event * scale, -1, 1).reshape(2, len(self.names), -1))
 
     def level(self, recoil_map: hist.Hist, events: float) -> Floats:
         """(half, fit): two libraries' fits differ by the difference of their levels.

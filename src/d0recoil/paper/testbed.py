@@ -14,10 +14,10 @@ from scipy import ndimage
 
 from d0recoil._settings import Settings
 from d0recoil._typing import Floats, Seed
-from d0recoil.analysis.settings import AnalysisSettings, GeneratorSettings
+from d0recoil.analysis.settings import GeneratorSettings
 from d0recoil.analysis.w_simulation import WSimulation
 from d0recoil.analysis.workers import Workers
-from d0recoil.analysis.z_simulation import simulate_residuals
+from d0recoil.analysis.z_simulation import ZSimulation
 from d0recoil.detector import Detector
 from d0recoil.events import Selection, select_library_z
 from d0recoil.fitting import Binning, FitResult, Fits, LineShape, Templates, fit_all
@@ -55,10 +55,8 @@ class Setup(Settings):
 
     def response(self, events: int, workers: Workers, seed: int) -> BosonResponse:
         """From about this many selected Z events of the lepton model."""
-        settings = AnalysisSettings.model_construct(
-            generator=self._generator_settings, selection=self.selection, seed=seed
-        )
-        residuals = simulate_residuals(settings, self.detector, workers, events)
+        simulation = ZSimulation(self.generator, self.detector, self.selection, seed)
+        residuals = simulation.residuals(events, workers)
         return BosonResponse.from_residuals(residuals, self.binning)
 
     def templates(self, recoil: RecoilModel, events: int, workers: Workers, seed: int) -> Templates:
@@ -73,11 +71,7 @@ class Setup(Settings):
         return self.simulation(workers, seed).run("Templates", fill, events)
 
     def simulation(self, workers: Workers, seed: int) -> WSimulation:
-        return WSimulation(self._generator_settings, seed, workers)
-
-    @property
-    def _generator_settings(self) -> GeneratorSettings:
-        return GeneratorSettings(**self.generator.model_dump())
+        return WSimulation(GeneratorSettings(**self.generator.model_dump()), seed, workers)
 
     def fit_expected(self, truth: Templates, templates: Templates) -> dict[str, FitResult]:
         """Fit the spectra that ``truth`` expects for 500,000 candidates, with no fluctuations."""

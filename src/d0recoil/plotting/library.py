@@ -55,7 +55,7 @@ def plot_library(
     axes
         Three panels. By default a new figure is made.
     edges
-        Of the bins in pT, in GeV.
+        Of the bins in pT, in GeV. By default they end where fewer than 30 events are left.
 
     Returns
     -------
@@ -91,5 +91,7 @@ def plot_library(
         ax.set_xticks([x for x in (1, 2, 5, 10, 20, 50, 100, 200) if low <= x <= high])
         ax.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
         ax.xaxis.set_minor_formatter(NullFormatter())
-    artists["legend"] = axes[1].legend(loc="best")
+    artists["legend"] = axes[1].legend(
+        loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, columnspacing=0.5, handletextpad=0
+    )
     return artists

@@ -8,6 +8,7 @@ from d0recoil.recoil.measured import LibraryInput
 from d0recoil.recoil.model import RecoilModel
 from d0recoil.recoil.parameterized import ParameterizedRecoil
 from d0recoil.recoil.response import BosonResponse
+from d0recoil.recoil.tuning import RecoilTune, tune_recoil
 
 __all__ = [
     "BosonResponse",
@@ -17,7 +18,9 @@ __all__ = [
     "ParameterizedRecoil",
     "RecoilLibrary",
     "RecoilModel",
+    "RecoilTune",
     "build_library",
     "correct_z",
     "match_luminosity",
+    "tune_recoil",
 ]

@@ -7,8 +7,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import awkward as ak
-import hist
 import numpy as np
+from hist import Hist
 
 from d0recoil._typing import Seed
 from d0recoil.errors import InputError
@@ -91,15 +91,15 @@ class LibraryInput:
         return float(total**2 / self.recoils.weight_squared.sum()) if total > 0 else 0.0
 
     @property
-    def hist(self) -> hist.Hist:
+    def hist(self) -> Hist:
         """The map of (measured pT, ψ, abs(u)), after negative weights have cancelled."""
         return self.on(self.binning.axes())
 
-    def on(self, axes: Axes, *, mirrored: bool = False) -> hist.Hist:
+    def on(self, axes: Axes, *, mirrored: bool = False) -> Hist:
         """The map on the same or wider axes, if ``mirrored`` with half of each event at -ψ."""
         maps = [parents(*pair) for pair in zip(self.binning.axes(), axes, strict=True)]
         values = self.recoils.dense(maps)
-        return hist.Hist(*axes, data=0.5 * (values + values[:, ::-1]) if mirrored else values)
+        return Hist(*axes, data=0.5 * (values + values[:, ::-1]) if mirrored else values)
 
     def resampled(self, rng: Seed) -> LibraryInput:
         """A bootstrap replica of the recoils. The SET map is kept as it is."""

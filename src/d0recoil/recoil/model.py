@@ -53,7 +53,8 @@ class KeyedModel(ABC):
         awkward.Array
             Momentum2D in the lab frame, with ``sum_et``, which is NaN if the model has none.
         """
-        px, py = components(boson)
+        with np.errstate(invalid="ignore"):
+            px, py = components(boson)
         if keys is None:
             mixed = fresh_keys(len(px), rng)
         else:

@@ -40,7 +40,7 @@ def profile(recoil_map: hist.Hist, edges: Floats | None = None) -> Profile:
         return np.asarray(share @ (powers[..., power] @ angular))
 
     def rms(square: Floats, first: Floats | float = 0.0) -> Floats:
-        return np.sqrt(np.maximum(square - first**2, 0.0))
+        return np.asarray(np.sqrt(np.maximum(square - first**2, 0.0)))
 
     flat = np.ones_like(psi)
     parallel, size = mean(1, np.cos(psi)), mean(1, flat)
@@ -61,7 +61,7 @@ def typical_spread(moments: Profile, pt: Floats) -> Floats:
     """A rough RMS of the recoil at each pT, good for weighting and for starting a fit."""
     used = moments.weight > 0
     soft = np.average(moments.rms_perpendicular[used], weights=moments.weight[used])
-    return np.hypot(max(soft, 0.5), 0.1 * pt)
+    return np.asarray(np.hypot(max(float(soft), 0.5), 0.1 * pt))
 
 
 def response_spline(moments: Profile, events: float, intervals: int = _INTERVALS) -> Floats:

@@ -58,12 +58,12 @@ def smooth_prior(
 ) -> SmoothPrior:
     """Fit the prior on the coarse axes, afresh or from one that is ``near`` the answer."""
     coarse = measured.on(measured.binning.coarse_axes(), mirrored=True)
-    problem = coarse, response.coarse_folding, measured.effective_events
+    folding, events = response.coarse_folding, measured.effective_events
     with single_threaded_blas():
         if near is not None:
-            return refit_prior(near, *problem)
-        prior = fit_prior(*problem, **shape)
-        return with_fsr_correction(prior, response, measured.effective_events)
+            return refit_prior(near, coarse, folding, events)
+        prior = fit_prior(coarse, folding, events, **shape)
+        return with_fsr_correction(prior, response, events)
 
 
 def unfold_recoils(
