@@ -2,7 +2,6 @@ import json
 import re
 from dataclasses import replace
 
-import awkward as ak
 import hist
 import numpy as np
 import pytest
@@ -17,8 +16,6 @@ from d0recoil.fitting import Blinding, Templates, histogram_w
 from d0recoil.io import flat_columns, write_events
 from d0recoil.recoil import ParameterizedRecoil
 from d0recoil.simulation import Generator, simulate_w, simulate_z
-
-pytestmark = pytest.mark.xdist_group("run")
 
 INPUTS = {"mass_mt": 80.419, "mass_pt": 80.419, "mass_met": 80.419, "width_mt": 2.039}
 
@@ -179,9 +176,7 @@ def test_a_background_from_a_file_is_taken_into_account(small_demo, tmp_path, ba
     with uproot.recreate(tmp_path / "fake.root") as file:
         for name, filled in histogram_w(fake[2000:]).items():
             file[name] = hist.Hist(filled)
-    write_events(
-        tmp_path / "more.root", flat_columns(ak.without_field(fake[:2000], ["boson", "fsr"]))
-    )
+    write_events(tmp_path / "more.root", flat_columns(fake[:2000]))
     settings = (small_demo / "analysis.toml").read_text("utf-8")
     settings = settings.replace('"z.root"', f"'{small_demo}/z.root'")
     settings = settings.replace('"w.root"', f"'{small_demo}/w.root', 'more.root'")

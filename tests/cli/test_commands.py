@@ -14,8 +14,6 @@ from d0recoil import RecoilLibrary
 from d0recoil.cli import app
 from d0recoil.io import write_events
 
-pytestmark = pytest.mark.xdist_group("cli")
-
 
 def call(*arguments, status=0):
     outcome = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
@@ -165,5 +163,7 @@ def test_simulate_follows_its_options(folder):
         "--out",
         folder / "w.parquet",
     )
-    assert np.median(ak.from_parquet(folder / "w.parquet").boson_mass) == pytest.approx(70, abs=0.2)
+    assert np.median(ak.from_parquet(folder / "w.parquet").boson_mass.to_list()) == pytest.approx(
+        70, abs=0.2
+    )
     assert "collider" in call("simulate", "--collider", "lep", "--out", out, status=2)

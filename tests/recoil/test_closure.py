@@ -12,8 +12,6 @@ from d0recoil.paper.testbed import Setup
 from d0recoil.recoil import LibraryBinning, LibraryInput, build_library, correct_z
 from d0recoil.recoil.unfold import Method, smooth_prior, unfold_recoils
 
-pytestmark = pytest.mark.xdist_group("testbed")
-
 LARGE = 720_000
 SPREAD = np.array([5.5, 5.5, 17.0, 27.0]) / 1000  # of the four fits, for 18,000 Z events
 

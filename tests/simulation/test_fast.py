@@ -115,3 +115,11 @@ def test_reuse_does_not_pass_for_new_events():
     )
     assert often.variances().sum() / 25 == pytest.approx(once.variances().sum(), rel=1e-6)
     assert once.variances().sum() == pytest.approx(once.values().sum(), rel=0.1)
+
+
+def test_events_may_be_picked_by_index_or_mask():
+    generated, exact = Generator().w(2000, rng=10), Detector(preset="ideal")
+    whole = simulate_w(generated, exact, NoRecoil(), rng=1).met
+    for picked in (np.arange(2000)[::-3], np.arange(2000) % 3 == 0, slice(50, 900)):
+        part = simulate_w(generated[picked], exact, NoRecoil(), rng=1).met
+        assert np.asarray(part.px) == pytest.approx(np.asarray(whole[picked].px))

@@ -44,7 +44,7 @@ def make_library(
     with workers.step("Reading Z events"):
         fields = z_fields(settings)
         detector = detector_for(settings, "Z", fields)
-        _warn_of_model(settings, detector, fields)
+        warn_of_model(settings, detector, fields)
         match = _match_luminosity(settings, detector, w) if "luminosity" in fields else None
         variants: Mapping[str, Detector] | None = None
         if varied:
@@ -68,7 +68,7 @@ def make_library(
     return LibraryStage(library, detector, z, residuals)
 
 
-def _warn_of_model(settings: AnalysisSettings, detector: Detector, fields: list[str]) -> None:
+def warn_of_model(settings: AnalysisSettings, detector: Detector, fields: list[str]) -> None:
     if detector.efficiency.needs_sum_et and "sum_et" not in fields:
         warn(
             "The Z files have no sum_et, so the SET efficiency is left out of the library's "

@@ -28,7 +28,7 @@ def exact_detector(library: RecoilLibrary) -> Detector:
     return Detector(preset="ideal", lepton=lepton, **kept)
 
 
-def _new_columns(
+def new_columns(
     generated: ak.Array, is_z: bool, detector: Detector, recoil: RecoilModel, keys: Any
 ) -> dict[str, Any]:
     names = ("l1", "l2") if is_z else ("l",)
@@ -81,7 +81,7 @@ def overlay_chunks(
         keys = keys_from_numbers(_numbers(chunk, key, first, where)[chunk.usable], seed)
         first += len(chunk.usable)
         columns = dict(chunk.columns)
-        for name, values in _new_columns(
+        for name, values in new_columns(
             chunk.events, chunk.boson == "Z", detector, recoil, keys
         ).items():
             if prefix + name in columns:

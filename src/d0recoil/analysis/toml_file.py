@@ -48,6 +48,8 @@ def load(kind: type[Loaded], path: str | os.PathLike[str], *sections: str) -> Lo
         return kind.model_validate(table)
     except ValidationError as error:
         raise InputError(f"{path}: {explain(error, where)}") from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
 
 
 def _with_histograms(value: Any, folder: Path) -> Any:

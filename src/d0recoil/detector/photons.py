@@ -31,7 +31,7 @@ def _momentum(records: Any, *path: str) -> Momentum:
 def dress(generated: ak.Array, n_leptons: int, detector: Detector) -> Dressed:
     """Give each photon of generator records to the nearest charged lepton, or to the recoil."""
     leptons = [_momentum(generated, name) for name in ("l1", "l2")[:n_leptons]]
-    lists = field(generated, "photons").to_ListOffsetArray64(True)
+    lists = field(generated, "photons").to_packed().to_ListOffsetArray64(True)
     photons, events = _momentum(lists.content), _parents(lists.offsets.data)
     separations = [_separations(photons, events, lepton) for lepton in leptons]
     stray, dressed = np.ones(len(events), dtype=bool), []

@@ -57,8 +57,8 @@ def _is_text(values: ak.Array) -> bool:
 
 def _filled(values: ak.Array) -> ak.Array:
     """A TTree has no missing values: they become NaN, empty lists and empty text."""
-    if values.ndim > 1:
-        values = ak.fill_none(values, [], axis=0)
+    if values.ndim > 1:  # fill_none with [] would make a union where items can be missing too
+        values = ak.unflatten(ak.flatten(values), ak.fill_none(ak.num(values), 0))
     if "unknown" in str(values.type):
         values = ak.values_astype(values, np.float64, including_unknown=True)
     if ak.any(ak.is_none(values, axis=-1)):

@@ -10,7 +10,7 @@ import numpy as np
 
 from d0recoil._typing import Floats
 from d0recoil.analysis.data import detector_for
-from d0recoil.analysis.library_stage import _warn_of_model
+from d0recoil.analysis.library_stage import warn_of_model
 from d0recoil.analysis.settings import AnalysisSettings
 from d0recoil.analysis.workers import open_workers
 from d0recoil.analysis.z_simulation import response_residuals
@@ -107,7 +107,7 @@ class LibraryOutput(Output):
             warn(message)
         if response is None and settings.library.unfolding != "none":
             detector = detector_for(settings, "Z", fields)
-            _warn_of_model(settings, detector, fields)
+            warn_of_model(settings, detector, fields)
             with open_workers(scheduler=scheduler) as workers:
                 residuals = response_residuals(settings, detector, workers)
             response = BosonResponse.from_residuals(residuals, binning)

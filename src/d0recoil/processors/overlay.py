@@ -11,7 +11,7 @@ import numpy as np
 from d0recoil._random import keys_from_numbers
 from d0recoil._settings import suggest
 from d0recoil._typing import Keys
-from d0recoil.analysis.overlay import _new_columns, exact_detector
+from d0recoil.analysis.overlay import exact_detector, new_columns
 from d0recoil.detector import Detector
 from d0recoil.errors import InputError
 from d0recoil.events.columns import Lists
@@ -106,7 +106,7 @@ class OverlayProcessor(Processor[HistogramOutput]):
         read = chunk.generated(self.boson, self.detector.lepton)
         numbers = self._numbers(chunk, origin, len(read.passed))[read.passed]
         keys, boson = keys_from_numbers(numbers, self.seed), read.events["boson"]
-        columns = _new_columns(read.events, self.boson == "Z", self.detector, self.recoil, keys)
+        columns = new_columns(read.events, self.boson == "Z", self.detector, self.recoil, keys)
         u = momenta(px=columns["recoil_px"], py=columns["recoil_py"])
         columns |= {
             "boson_pt": magnitude(*components(boson)),

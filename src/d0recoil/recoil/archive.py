@@ -60,7 +60,7 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
     stored = storage.read_archive(path, kind=KIND, version=FORMAT_VERSION)
     try:
         return _fields(stored.metadata, stored.histograms)
-    except (KeyError, TypeError, ValueError) as error:
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise InputError(f"{path}: the library is damaged ({error}). Build it again.") from error
 
 
