@@ -25,9 +25,10 @@ from d0recoil.recoil import BosonResponse, LibraryInput, build_library, correct_
 from d0recoil.recoil.unfold import Method, unfold_recoils
 from d0recoil.storage import atomic_path
 
-ENSEMBLES = {18_000: 100, 1_000_000: 12, 2_000: 60}  # Z events: samples
-W_EVENTS, RESPONSE_EVENTS, REFIT_EVENTS = 80_000_000, 4_000_000, 30_000_000
-BOOTSTRAPPED, REPLICAS, REFITTED = 6, 50, 16
+# Z events: the samples, and how many of them are also unfolded in the other, slower ways.
+ENSEMBLES = {18_000: (100, 30), 1_000_000: (10, 3), 2_000: (50, 12)}
+W_EVENTS, RESPONSE_EVENTS, REFIT_EVENTS = 80_000_000, 4_000_000, 20_000_000
+BOOTSTRAPPED, REPLICAS, REFITTED = 6, 50, 14
 Record = dict[str, Any]
 
 
@@ -43,7 +44,7 @@ def library_sample(bed: Testbed, response: BosonResponse, size: int, number: int
         "true": bed.influence.level(bed.true_map, np.inf),
         "luck": np.zeros(len(bed.names)),
     }
-    for name in ("paper", "none"):
+    for name in ("paper", "none") if number < ENSEMBLES[size][1] else ():
         found[name] = level(unfold_recoils(measured, response, Method(unfolding=name)).hist)
     if not setup.generator.fsr:  # with FSR, the recoil in Z events is not the true model's
         ideal = LibraryInput.from_events(ak.with_field(z, z["boson"], "measured_boson"))
@@ -85,16 +86,23 @@ def mean_row(label: str, samples: Any) -> None:
     row(label, np.mean(samples, axis=0), np.std(samples, axis=0, ddof=1) / np.sqrt(len(samples)))
 
 
-def summarise(label: str, records: list[Record]) -> None:
-    def column(name: str) -> Any:
-        return np.array([each[name] for each in records if name in each])
+def summarise(label: str, records: list[Record], compared: int) -> None:
+    def column(name: str, count: int | None = None) -> Any:
+        return np.array([each[name] for each in records[:count] if name in each])
+
+    def spread(name: str, count: int | None = None) -> Any:
+        return np.sqrt(np.diag(replica_covariance(column(name, count))))
 
     mean_row(f"{label}: shift, default", column("drawn") - column("luck"))
     for name in ("paper", "none"):
-        mean_row(f"shift, {name}", (column(name) - column("true")).mean(axis=1) - column("luck"))
-    for name in ("smooth", "paper"):
-        spread = np.sqrt(np.diag(replica_covariance(column(name))))
-        row(f"spread, {name}", spread, spread / np.sqrt(2 * len(records) - 2))
+        shifts = (column(name, compared) - column("true", compared)).mean(axis=1)
+        mean_row(f"shift, {name}", shifts - column("luck", compared))
+    row("spread, default", spread("smooth"), spread("smooth") / np.sqrt(2 * len(records) - 2))
+    if compared >= 10:
+        ratio = 100 * spread("smooth", compared) / spread("paper", compared)
+        both = [column(name, compared).mean(axis=1).T for name in ("smooth", "paper")]
+        shared = np.array([np.corrcoef(pair)[0, 1] for pair in zip(*both, strict=True)])
+        row("spread, % of paper's", ratio, ratio * np.sqrt((1 - shared**2) / (compared - 1)))
     if len(column("bootstrap")) > 1:
         mean_row("bootstrap", np.sqrt(1000 * column("bootstrap")))
 
@@ -112,10 +120,10 @@ def study(name: str, out: Path, scale: float, workers: Workers) -> None:
         path = out / f"{name}-{scale:g}-refit-{number}.json"
         return kept(path, lambda: refit_sample(bed, response, workers, number))
 
-    for size, samples in ENSEMBLES.items():
+    for size, (samples, compared) in ENSEMBLES.items():
         numbers = range(max(round(scale * samples), 3))
         records = list(workers.map(name, partial(sample, size), numbers))
-        summarise(f"{name}, {size:,} Z × {len(records)}", records)
+        summarise(f"{name}, {size:,} Z × {len(records)}", records, min(compared, len(records)))
     if name == "parameterized":
         pairs = [refit(number) for number in range(max(round(scale * REFITTED), 3))]
         mean_row("full refit less table", [each["refit"] - each["table"] for each in pairs])

@@ -117,7 +117,7 @@ def _merge(edges: Floats, largest: Floats, step: int) -> Floats:
         stop = start + 1
         while (
             stop + step <= len(widths)
-            and np.allclose(widths[start : stop + step], widths[start])
+            and abs(widths[stop + step - 1] - widths[start]) < 1e-6  # widths only grow
             and edges[stop + step] - edges[start] <= largest[start] + 1e-9
         ):
             stop += step
