@@ -211,6 +211,14 @@ def test_missing_optional_columns_are_reported(small_demo, tmp_path):
     assert library.sum_et_hist is None
 
 
+def test_a_luminosity_in_another_unit_is_noticed(small_demo, tmp_path):
+    z = rewrite(
+        small_demo / "z.root", tmp_path / "z.root", luminosity=lambda x: 36 * x["luminosity"]
+    )
+    with pytest.warns(AnalysisWarning, match="another unit"):
+        bare_analysis(small_demo, z=z, w=None).build_library()
+
+
 def test_z_files_with_a_cut_on_the_recoil_are_noticed(small_demo):
     x, y = (
         f"(met_pt*{f}(met_phi) + l1_pt*{f}(l1_phi) + l2_pt*{f}(l2_phi))" for f in ("cos", "sin")

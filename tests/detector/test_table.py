@@ -52,3 +52,12 @@ def test_settings_replace_the_preset_as_documented():
     along, sum_et = np.zeros(1), np.array([50.0])
     assert detector.efficiency.of_activity([along, along], sum_et) == pytest.approx(0.9**2)
     assert Detector(**detector.model_dump()) == detector
+
+
+def test_an_averaged_window_has_the_same_mean_gain():
+    rng = np.random.default_rng(2)
+    luminosity, weight = rng.gamma(2.5, 0.8, 1000), rng.random(1000)
+    lepton = np.full(1000, 40.0), np.full(1000, 3.0), np.zeros(1000)
+    window = Detector().window
+    mean = np.average(window.net_gain(*lepton, luminosity), weights=weight)
+    assert window.averaged(luminosity, weight).net_gain(*lepton, None) == pytest.approx(mean)

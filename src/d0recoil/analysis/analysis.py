@@ -44,7 +44,7 @@ from d0recoil.fitting.variations import detector_variations
 from d0recoil.recoil import RecoilLibrary
 
 _TEMPLATE_FACTOR, _MIN_TEMPLATE = 30, 3_000_000
-_CHECK_FACTOR, _MIN_CHECK, _MAX_CHECK = 5, 20_000, 2_000_000
+_CHECK_FACTOR, _MIN_CHECK, _MAX_CHECK = 4, 20_000, 1_000_000
 _POOR_FIT = 1e-3
 _MANY_BORROWED = 0.1
 
@@ -125,6 +125,9 @@ def _gathered_warnings() -> Iterator[list[str]]:
 
 def _measure(settings: Analysis, stage: LibraryStage, w: WData, pool: Workers) -> dict[str, Any]:
     detector = detector_for(settings, "W", w.fields)
+    if (profile := w.luminosity) is not None:
+        window = detector.window.averaged(profile.values, profile.sums[0])
+        detector = detector.replace(window=window)
     simulation = WSimulation(settings.generator, settings.seed, pool)
     common: dict[str, Any] = {
         "detector": detector,

@@ -25,7 +25,7 @@ from d0recoil.kinematics import column, components, magnitude, momenta, u_parall
 from d0recoil.recoil import LibraryInput, LuminosityProfile, correct_z
 from d0recoil.recoil.corrections import MIN_EFFICIENCY
 
-KEPT_FOR_CHECKS = 100_000
+KEPT_FOR_CHECKS = 50_000
 _WIDEST_ETA = 5.0
 
 

@@ -6,6 +6,9 @@ from collections.abc import Mapping
 from datetime import UTC, datetime
 from typing import Any, NamedTuple
 
+import awkward as ak
+import numpy as np
+
 from d0recoil.analysis.data import (
     WData,
     ZData,
@@ -27,6 +30,7 @@ from d0recoil.recoil.response import Residuals
 
 _CENTRAL_ETA = 1.1
 _DIFFERENT = 1e-3
+_LARGE_WINDOW_TERM = 0.05
 
 
 class LibraryStage(NamedTuple):
@@ -54,6 +58,7 @@ def make_library(
         z = read_z_data(settings, detector, weights, variants)
     if z.edge.message:
         warn(z.edge.message)
+    _warn_of_luminosity_unit(detector, z.sample)
     residuals = None
     if options.unfolding != "none":
         residuals = response_residuals(settings, detector, workers)
@@ -82,6 +87,17 @@ def warn_of_model(settings: AnalysisSettings, detector: Detector, fields: list[s
         warn(
             f"The resolution's growth with η describes a central calorimeter, but lepton_eta is "
             f"{settings.selection.lepton_eta:g}. Set resolution in [detector]."
+        )
+
+
+def _warn_of_luminosity_unit(detector: Detector, events: ak.Array) -> None:
+    if detector.window.luminosity is None or "luminosity" not in events.fields:
+        return
+    added = float(np.mean(detector.window.luminosity(events["luminosity"])))
+    if abs(added) > _LARGE_WINDOW_TERM:
+        warn(
+            f"The luminosity column adds {added:.2f} GeV to Δu∥ on average, so it seems to be in "
+            "another unit than the table luminosity in [detector.window]. Give a table of your own."
         )
 
 

@@ -25,7 +25,14 @@ from d0recoil.events import Selection, dilepton, recoil, select_library_z
 from d0recoil.events.records import invariant_mass, weights
 from d0recoil.fitting.results import goodness
 from d0recoil.fitting.templates import html_table
-from d0recoil.kinematics import components, magnitude, opening_angle, u_parallel, u_perpendicular
+from d0recoil.kinematics import (
+    column,
+    components,
+    magnitude,
+    opening_angle,
+    u_parallel,
+    u_perpendicular,
+)
 from d0recoil.recoil import BosonResponse, LibraryBinning, LibraryInput, RecoilLibrary, correct_z
 from d0recoil.recoil.binning import Axes
 from d0recoil.recoil.library import assemble
@@ -143,6 +150,9 @@ def split_check(
     measured = LibraryInput.from_events(correct_z(events[first], detector), binning)
     library = assemble(measured, response, method)
 
+    if "luminosity" in events.fields:
+        window = detector.window.averaged(column(events["luminosity"]), weights(events))
+        detector = detector.replace(window=window)
     simulated = simulate_z(
         generated, detector, library, rng=rng, weighted=True, max_eta=selection.lepton_eta
     )

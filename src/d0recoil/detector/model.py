@@ -69,6 +69,14 @@ class Window(Settings):
         gain -= self.leakage
         return gain
 
+    def averaged(self, luminosity: Floats, weight: Floats) -> Window:
+        """The window for a recoil model that gives no luminosity, as a library does not."""
+        if self.luminosity is None:
+            return self
+        mean = np.average(self.luminosity(luminosity), weights=weight)
+        energy = self.energy or Table(points=(0,), values=(0,))
+        return self.replace(energy=energy.with_values(energy.values + mean), luminosity=None)
+
 
 class Efficiency(Settings):
     """Efficiencies, which multiply. One that is not given is 1.
