@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import typer
 
-from d0recoil.cli import export, files, measure
+from d0recoil.cli import export, files, measure, paper
 from d0recoil.cli.console import command, show_version
 
 __all__ = ["main"]
@@ -25,6 +25,7 @@ for _function in (
     files.overlay,
     files.simulate,
     export.export,
+    paper.paper,
 ):
     app.command()(command(_function))
 

@@ -121,10 +121,17 @@ def simulate(
         typer.Option(metavar="FILE.zip", help="Its recoils, instead of the parameterized model."),
     ] = None,
     pythia: Annotated[bool, typer.Option("--pythia", help="Generate with Pythia 8.")] = False,
+    pool: Annotated[
+        int, typer.Option(min=1, help="With --level full: at most this many Pythia events, reused.")
+    ] = 20_000,
     seed: SeedOption = 1,
 ) -> None:
-    """Write simulated W or Z events, with no selection."""
-    from d0recoil.analysis.samples import SimulationSettings, simulate_chunks
+    """Write simulated W or Z events, with no selection.
+
+    The full simulation has its own calorimeter in place of [detector], and keeps only events
+    whose electrons are central and identified.
+    """
+    from d0recoil.analysis.samples import SimulationSettings, full_chunks, simulate_chunks
     from d0recoil.io import write_events
     from d0recoil.recoil import RecoilLibrary
 
@@ -136,18 +143,18 @@ def simulate(
     )
     if library and level != Level.FAST:
         raise InputError("Only the fast simulation draws from a library. Leave out --library.")
+    kind: Any = boson.name
     with progress_bars() as progress:
-        chunks = simulate_chunks(
-            "Z" if boson == Boson.Z else "W",
-            events,
-            generator,
-            settings.lepton_model,
-            RecoilLibrary.load(library) if library else None,
-            level=level.value,
-            pythia=pythia,
-            seed=seed,
-            progress=progress,
-        )
+        common: Any = {"seed": seed, "progress": progress}
+        if level == Level.FULL:
+            chunks = full_chunks(kind, events, generator, pool_events=min(pool, events), **common)
+        else:
+            recoil = RecoilLibrary.load(library) if library else None
+            chunks = simulate_chunks(
+                kind, events, generator, settings.lepton_model, recoil,
+                level=level.value, pythia=pythia, **common,
+            )  # fmt: skip
         rows = write_events(out, chunks)
-    lost = f" The efficiencies removed the other {events - rows:,}." * (rows < events)
+    cause = "acceptance and the identification" if level == Level.FULL else "efficiencies"
+    lost = f" The {cause} removed the other {events - rows:,}." * (rows < events)
     say(f"Wrote {rows:,} events to {out}.{lost}")

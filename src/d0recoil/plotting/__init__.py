@@ -3,13 +3,22 @@
 from d0recoil.plotting.checks import plot_split_check
 from d0recoil.plotting.fits import plot_contours, plot_fit, plot_scan, plot_templates
 from d0recoil.plotting.library import plot_library
+from d0recoil.plotting.studies import plot_convergence, plot_ensemble, plot_event
 from d0recoil.plotting.style import figure_style
+from d0recoil.plotting.unfolded import plot_angle, plot_posterior, plot_profile, plot_recoils
 
 __all__ = [
     "figure_style",
+    "plot_angle",
     "plot_contours",
+    "plot_convergence",
+    "plot_ensemble",
+    "plot_event",
     "plot_fit",
     "plot_library",
+    "plot_posterior",
+    "plot_profile",
+    "plot_recoils",
     "plot_scan",
     "plot_split_check",
     "plot_templates",

@@ -129,9 +129,9 @@ def tune_recoil(
     start
         The model that supplies the other parameters.
     """
-    start = _with_luminosity(start or ParameterizedRecoil(), corrected)
     sums = imbalance_sums(simulated) if isinstance(simulated, ak.Array) else simulated
     used, bins, _, imbalance = _imbalance(corrected)
+    start = _with_luminosity(start or ParameterizedRecoil(), corrected)
     weight = weights(corrected)[used]
     total, squares = (np.bincount(bins, each, len(_EDGES) - 1) for each in (weight, weight**2))
     events = np.maximum(total, 0) ** 2 / np.maximum(squares, 1e-300)

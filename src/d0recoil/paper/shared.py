@@ -1,0 +1,140 @@
+"""What the studies on the fast simulation have in common, each computed once."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import awkward as ak
+import hist
+import numpy as np
+
+from d0recoil._typing import Floats
+from d0recoil.errors import InputError
+from d0recoil.fitting import Templates
+from d0recoil.fitting.influence import Influence, tabulate_draws
+from d0recoil.kinematics import components, momenta
+from d0recoil.paper.running import Piece, Runner, as_histogram
+from d0recoil.paper.size import Size
+from d0recoil.paper.testbed import Setup, Testbed
+from d0recoil.recoil import (
+    BosonResponse,
+    LibraryBinning,
+    LibraryInput,
+    ParameterizedRecoil,
+    RecoilModel,
+)
+from d0recoil.recoil.response import Residuals
+
+
+def on_true_boson(corrected: ak.Array, binning: LibraryBinning) -> LibraryInput:
+    """What a library would be made of if the true boson and the FSR photons were known."""
+    known = ak.with_field(corrected, corrected["boson"], "measured_boson")
+    if "fsr" in corrected.fields:
+        px, py = np.subtract(components(corrected["recoil"]), components(corrected["fsr"]))
+        known = ak.with_field(known, momenta(px=px, py=py), "recoil")
+    return LibraryInput.from_events(known, binning)
+
+
+def influence_piece(influence: Influence) -> Piece:
+    values = {name: getattr(influence, name) for name in ("names", "products", "variants")}
+    return Piece(values, {"cells": as_histogram(influence.cells)})
+
+
+def influence_from(piece: Piece, binning: LibraryBinning) -> Influence:
+    return Influence(
+        tuple(piece.values["names"]),
+        binning.coarse_axes(),
+        np.ascontiguousarray(piece.hists["cells"].values()),
+        piece.array("products"),
+        {name: np.array(sums) for name, sums in piece.values["variants"].items()},
+    )
+
+
+def shifts_of_map(testbed: Testbed, recoil_map: hist.Hist[Any], events: float) -> Floats:
+    """`Testbed.shift_of_map` for each half of the W events."""
+    level = testbed.influence.level
+    return level(recoil_map, events) - level(testbed.true_map, np.inf)
+
+
+def level_of_draws(influence: Influence, model: RecoilModel, boson_pt: Floats, rng: Any) -> Floats:
+    """With the same ``rng``, two parameterized models share most of their noise."""
+    return influence.level(tabulate_draws(model, boson_pt, influence.axes, rng), np.inf)
+
+
+def fit_inputs(names: tuple[str, ...], mass: float, width: float) -> Floats:
+    return np.array([mass if name.startswith("mass") else width for name in names])
+
+
+@dataclass(frozen=True)
+class Shared:
+    setup: Setup
+    truth: ParameterizedRecoil
+    size: Size
+    runner: Runner
+
+    @classmethod
+    def of(
+        cls,
+        setup: Setup | None,
+        truth: ParameterizedRecoil | None,
+        size: Size | None,
+        runner: Runner,
+    ) -> Shared:
+        if not isinstance(truth, ParameterizedRecoil | None):
+            raise InputError(f"The true recoil must be a ParameterizedRecoil, not {truth!r}.")
+        return cls(setup or Setup(), truth or ParameterizedRecoil(), size or Size(), runner)
+
+    def key(self, *sizes: str) -> list[Any]:
+        """The settings of a piece that depends on these fields of the size."""
+        return [self.setup, self.truth, {name: getattr(self.size, name) for name in sizes}]
+
+    @cached_property
+    def testbed(self) -> Testbed:
+        def compute() -> Piece:
+            made = Testbed.prepare(
+                self.setup, self.truth, self.runner.workers,
+                events=self.size.w_events, seed=self.runner.seed,
+            )  # fmt: skip
+            piece = influence_piece(made.influence)
+            more = {"boson_pt": as_histogram(made.boson_pt), "true_map": made.true_map}
+            return Piece(piece.values, {**piece.hists, **more})
+
+        piece = self.runner.once("Testbed", self.key("w_events"), Piece, compute)
+        influence = influence_from(piece, self.setup.binning)
+        boson_pt = np.array(piece.hists["boson_pt"].values())
+        return Testbed(self.setup, self.truth, influence, boson_pt, piece.hists["true_map"])
+
+    @cached_property
+    def templates(self) -> Templates:
+        """With the true recoil."""
+        runner, events = self.runner, max(self.size.w_events // 5, 1_000_000)
+        return runner.once(
+            "True templates",
+            self.key("w_events"),
+            Templates,
+            lambda: self.setup.templates(self.truth, events, runner.workers, runner.seed),
+        )
+
+    @cached_property
+    def response(self) -> BosonResponse:
+        def compute() -> Piece:
+            events = self.size.response_events
+            made = self.setup.response(events, self.runner.workers, self.runner.seed)
+            hists = {"kernel": made.hist}
+            if made.photon_sample is not None:
+                hists["photons"] = as_histogram(np.array(made.photon_sample))
+            return Piece({"events": made.events}, hists)
+
+        piece = self.runner.once("Response", self.key("response_events"), Piece, compute)
+        kernel, photons = piece.hists["kernel"], None
+        if "photons" in piece.hists:
+            photons = Residuals(*np.ascontiguousarray(piece.hists["photons"].values(), np.float32))
+        return BosonResponse(self.setup.binning, kernel, piece.values["events"], photons)
+
+    @property
+    def inputs(self) -> Floats:
+        """The true value of each fit."""
+        generator = self.setup.generator
+        return fit_inputs(self.testbed.names, generator.mass, generator.width)
