@@ -188,3 +188,9 @@ def test_a_truncated_newer_or_damaged_file_is_refused(tmp_path):
     storage.write_archive(path, version=1, histograms=cut, **content)
     with pytest.raises(InputError, match="damaged"):
         RecoilLibrary.load(path)
+
+
+def test_a_library_of_one_event_has_replicas():
+    built = build_library(LibraryInput.from_events(corrected([9], [-5]), COARSE), response())
+    totals = [each.hist.sum() for each in built.replicas(8, rng=1)]
+    assert totals == pytest.approx(np.maximum(np.round(totals), 1))

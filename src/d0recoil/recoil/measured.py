@@ -103,7 +103,11 @@ class LibraryInput:
 
     def resampled(self, rng: Seed) -> LibraryInput:
         """A bootstrap replica of the recoils. The SET map is kept as it is."""
-        return replace(self, recoils=self.recoils.resampled(np.random.default_rng(rng)))
+        rng = np.random.default_rng(rng)
+        while True:  # of a handful of events, a replica can come out empty
+            replica = replace(self, recoils=self.recoils.resampled(rng))
+            if replica.effective_events > 0 or self.effective_events <= 0:
+                return replica
 
     def __repr__(self) -> str:
         return f"<LibraryInput of {self.counts['events']:,} Z events>"
