@@ -31,7 +31,7 @@ class Response:
     Parameters
     ----------
     probabilities
-        Shape (*measured, *true), without flow bins. What a true bin's sum lacks of 1 is missed.
+        Shape ``(*measured, *true)``, without flow bins. What a true bin's sum lacks of 1 is missed.
         With `circular`, a leading dimension s gives the probability that the circular index is
         also raised by s, modulo its number of bins.
     true, measured
@@ -40,7 +40,7 @@ class Response:
         A circular axis with equal bins, shared by truth and data, along which the response is
         the same everywhere.
     purity
-        Shape (*measured): the fraction of each measured bin that is not fake. Default 1.
+        Shape ``(*measured)``: the fraction of each measured bin that is not fake. Default 1.
 
     Attributes
     ----------
