@@ -22,7 +22,8 @@ INPUTS = {"mass_mt": 80.419, "mass_pt": 80.419, "mass_met": 80.419, "width_mt": 
 
 @pytest.fixture(scope="module")
 def result(small_demo):
-    return Analysis.from_toml(small_demo / "analysis.toml").run(workers=2)
+    with pytest.warns(AnalysisWarning, match="Raise replicas"):
+        return Analysis.from_toml(small_demo / "analysis.toml").run(workers=2)
 
 
 @pytest.fixture(scope="module")
@@ -239,3 +240,5 @@ def test_cms_open_data(data_dir):
     assert result.fits["mass_mt"].valid
     assert result.fits["mass_mt"].value == pytest.approx(80.4, abs=1.5)
     assert result.fits["mass_mt"].uncertainties["efficiency"] is None
+    assert result.budget.notes["efficiency"].startswith("the lepton model applies none")
+    assert result.budget.notes["lepton_resolution"] == "needs resolution in [detector.uncertainty]"

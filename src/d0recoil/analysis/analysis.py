@@ -52,7 +52,8 @@ _MANY_BORROWED = 0.1
 class Analysis(AnalysisSettings):
     """The settings of a measurement, and the way to carry it out.
 
-    Each argument is a section of analysis.toml, given as a dict or as that section's class:
+    Each argument is a section of analysis.toml, given as a dict, or as a `Sample`, `Detector`,
+    `Selection` or `Fits`:
     ``Analysis(z={"files": ["z.root"]}, w={"files": ["w.root"]}, detector={"preset": "ideal"})``.
     """
 

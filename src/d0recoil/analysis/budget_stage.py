@@ -17,6 +17,7 @@ from d0recoil.analysis.z_simulation import (
     ZSimulation,
 )
 from d0recoil.detector import Detector
+from d0recoil.errors import warn
 from d0recoil.fitting.budget import Budget
 from d0recoil.fitting.influence import Influence, replica_covariance
 from d0recoil.fitting.variations import detector_variations
@@ -30,12 +31,12 @@ _MIN_SIMULATED_Z = 60_000
 # What is left in doubt of the correction: a cone of 0.3 for 0.2 changes the stray photons by 17%,
 # and a calorimeter sees soft ones less well than the simulation does.
 _FSR_SHARE = 0.3
+_ROUGH = 0.2
 _MIN_WIDER = 1.2
 _MISSING = {
-    "efficiency": "needs a u∥ or SET efficiency, and efficiency in [detector.uncertainty]",
-    "window": "needs Δu∥ or leakage, and window in [detector.uncertainty]",
-    "lepton_resolution": "needs a resolution, and resolution in [detector.uncertainty]",
-    "lepton_scale": "needs scale in [detector.uncertainty]",
+    "efficiency": "the lepton model applies none in u∥ or SET",
+    "window": "the lepton model has neither",
+    "lepton_resolution": "the lepton model has none",
     "fsr": "needs the photons of the built-in response, with fsr = true in [generator]",
     "acceptance": "needs Z events with one lepton beyond the η cut, a fifth as many or more",
 }
@@ -101,8 +102,10 @@ def evaluate_budget(
     library, budget = stage.library, Budget(influence.names)
     levels = _Levels(influence, library.measured, library.response, library.method, library.prior)
     replicas = range(settings.uncertainties.replicas)
-    spread = workers.map("Bootstrap replicas", partial(levels.replica, settings.seed), replicas)
-    budget.covariances["recoil_statistics"] = replica_covariance(np.array(list(spread)))
+    job = partial(levels.replica, settings.seed)
+    spread = np.array(list(workers.map("Bootstrap replicas", job, replicas)))
+    budget.covariances["recoil_statistics"] = replica_covariance(spread)
+    _warn_if_rough(spread)
 
     size = max(round(_SIMULATED_Z * settings.uncertainties.events), _MIN_SIMULATED_Z)
     pairs = {
@@ -135,10 +138,34 @@ def evaluate_budget(
     for source in ("unfolding", "fsr", "acceptance"):
         if shifts[source]:
             budget.add_alternatives(source, shifts[source])
-    budget.notes = {k: why for k, why in _MISSING.items() if k not in budget.covariances}
+    budget.notes = {k: why for k, why in _missing(detector).items() if k not in budget.covariances}
     if not shifts["unfolding"]:
         budget.notes["unfolding"] = "the library is not unfolded, which biases the fits"
     return budget
+
+
+def _missing(detector: Detector) -> dict[str, str]:
+    """Why each source would be left out: for want of its uncertainty, or of the thing itself."""
+    sigma = detector.uncertainty
+    given = detector.replace(uncertainty={name: value or 0.01 for name, value in sigma})
+    possible = {each.source for each in detector_variations(given).values()}
+    keys = {source: source.removeprefix("lepton_") for source in sorted(possible)}
+    return _MISSING | {
+        source: f"needs {key} in [detector.uncertainty]"
+        for source, key in keys.items()
+        if getattr(sigma, key) is None
+    }
+
+
+def _warn_if_rough(levels: Floats) -> None:
+    """The variance is a covariance of two halves, whose own variance follows from theirs."""
+    variance = np.diag(replica_covariance(levels))
+    own = (levels.var(axis=0, ddof=1).prod(axis=0) + variance**2) / (len(levels) - 1)
+    if np.any(np.sqrt(own) > 2 * _ROUGH * variance):
+        warn(
+            f"recoil_statistics is itself uncertain by more than {_ROUGH:.0%}. Raise replicas or "
+            "events in [uncertainties]."
+        )
 
 
 Pairs = dict[str, tuple[_Change, _Change]]  # a changed library, and the one to compare it with

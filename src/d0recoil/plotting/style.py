@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import matplotlib as mpl
+import matplotlib.pyplot as plt
 import mplhep
 
 # Petroff's sequence (arXiv:2107.02270), which readers with colour blindness can tell apart.
@@ -38,6 +39,8 @@ _ADJUSTMENTS: dict[Any, Any] = {
 @contextmanager
 def figure_style() -> Iterator[None]:
     """mplhep's ROOT-like style at the size of a page, inside a ``with`` block or as a decorator."""
+    # A notebook's backend turns interactive mode on as it starts, which the context would undo.
+    plt.draw_if_interactive()
     with mpl.rc_context({**mplhep.style.ROOT, **_ADJUSTMENTS}):
         yield
 

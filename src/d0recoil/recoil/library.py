@@ -69,6 +69,7 @@ class RecoilLibrary(KeyedModel):
 
     @cached_property
     def sampler(self) -> Sampler:
+        """A recoil model that draws as the library does, and is far smaller to send to workers."""
         return Sampler(self.hist, self.sum_et_hist, self.measured.effective_events)
 
     def draw(self, px: Floats, py: Floats, keys: Keys) -> Columns:
