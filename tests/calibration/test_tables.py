@@ -82,6 +82,21 @@ def test_rotated_windows_close():
     assert Detector(window=fit.window).window == fit.window
 
 
+def test_the_scatter_is_that_about_the_tables():
+    rng = np.random.default_rng(1)
+    events = w_events(30_000, rng)
+    et = events["windows"]["et"]
+    noise = ak.unflatten(rng.normal(0, 0.3, 3 * len(events)), 3)
+    fits = [
+        measure_window(ak.with_field(events, each, ("windows", "et")), points=points(WINDOW))
+        for each in (et, et + noise)
+    ]
+    # An exponential's variance is half of its mean square.
+    expected = ak.mean(et[events["windows"]["passed"]] ** 2) / 2
+    assert fits[0].window.scatter ** 2 == pytest.approx(expected, rel=0.03)
+    assert fits[1].window.scatter ** 2 == pytest.approx(expected + 0.09, rel=0.03)
+
+
 def test_window_errors_have_unit_pulls_even_if_an_event_repeats_its_windows():
     rng = np.random.default_rng(2)
     fits = [measure_window(w_events(1500, rng, 2), points=points(WINDOW)) for _ in range(60)]

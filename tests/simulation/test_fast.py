@@ -123,3 +123,16 @@ def test_events_may_be_picked_by_index_or_mask():
     for picked in (np.arange(2000)[::-3], np.arange(2000) % 3 == 0, slice(50, 900)):
         part = simulate_w(generated[picked], exact, NoRecoil(), rng=1).met
         assert np.asarray(part.px) == pytest.approx(np.asarray(whole[picked].px))
+
+
+def test_the_windows_scatter_moves_energy_between_the_leptons_and_the_recoil():
+    generated, ideal = Generator(fsr=False).z(50_000, rng=1), Detector(preset="ideal")
+    steady, scattered = (
+        simulate_z(generated, each, TRUTH, rng=2)
+        for each in (ideal, ideal.replace(window={"scatter": 0.4}))
+    )
+    hard = np.asarray((steady.l1.pt > 5) & (steady.l2.pt > 5))
+    gains = np.array([scattered[name].pt - steady[name].pt for name in ("l1", "l2")])[:, hard]
+    assert np.cov(gains) == pytest.approx(0.16 * np.eye(2), abs=0.005)
+    assert np.allclose(scattered.met.px, steady.met.px)
+    assert np.allclose((recoil(scattered).py - recoil(steady).py)[hard], scattered.fsr.py[hard])

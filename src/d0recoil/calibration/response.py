@@ -89,7 +89,7 @@ def measure_response(
     Returns
     -------
     Detector
-        With no Δu∥ and no efficiencies, which come from data.
+        With no mean Δu∥ and no efficiencies, which come from data.
     """
     cuts = selection or Selection()
     require(events, ("lepton", "generated"), "each W event", "truth")
@@ -119,14 +119,14 @@ def measure_response(
     cosh_eta = np.cosh(eta)
     scale, offset = _scale_and_offset(*(each[passed] for each in (true, own, cosh_eta, weight)))
 
-    # A photon near the window's border makes a tail that is no part of the resolution. The
-    # scatter of the window's other energy is part of it: the fast simulation adds only the mean.
+    # A photon near the window's border makes a tail that is no part of the resolution. Nor is
+    # the scatter of the window's other energy, which the recoil loses as the electron gains it.
     clean = passed & (
         _dressed_pt(generated, _OUTER) - _dressed_pt(generated, _INNER) < _SOFT_PHOTON
     )
     underlying = column(lepton["underlying"])
     scatter = underlying - np.average(underlying[clean], weights=weight[clean])
-    error = (own + scatter - scale * true) * cosh_eta - offset
+    error = (own - scale * true) * cosh_eta - offset
     turn = opening_angle(lepton, generated["l1"])
     angles = eta - detector_eta(generated["l1"], events, None), np.sin(turn)
     bare = true - magnitude(*components(generated["l1"])) < _SOFT_PHOTON / 10
@@ -142,5 +142,8 @@ def measure_response(
         radius=radius,
         merge_radius=merge_radius,
         photon_eta=Detector().photon_eta,
-        window=Window(leakage_fraction=leakage),
+        window=Window(
+            leakage_fraction=leakage,
+            scatter=np.average(scatter[clean] ** 2, weights=weight[clean]) ** 0.5,
+        ),
     )

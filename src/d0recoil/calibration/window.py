@@ -39,7 +39,7 @@ class WindowFit:
     Attributes
     ----------
     window
-        For `Detector`.
+        For `Detector`, with the ``scatter`` of the windows about the tables.
     errors
         The statistical error at each point of the tables ``energy``, ``luminosity`` and ``eta``.
     mean, mean_error
@@ -94,7 +94,13 @@ def measure_window(
     terms = {name: Term(variables[name][good], knots[name]) for name in knots if name in variables}
     angular = [{"eta": terms.pop("eta")}] if "eta" in terms else []
     fit = fit_tables([terms, *angular], et[good], weight[good], event[good], "rotated windows")
-    return WindowFit(Window.model_validate(fit.tables), fit.errors, fit.mean, fit.mean_error)
+    window = Window.model_validate(fit.tables)
+    known = {name: values[good] for name, values in variables.items()}
+    mean = window.net_gain(
+        et[good], known["energy"], np.sinh(known["eta"]), known.get("luminosity")
+    )
+    variance = max(np.average((et[good] - mean) ** 2, weights=weight[good]), 0.0)
+    return WindowFit(window.replace(scatter=variance**0.5), fit.errors, fit.mean, fit.mean_error)
 
 
 def measure_leakage(events: ak.Array) -> tuple[float, float]:

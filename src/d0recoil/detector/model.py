@@ -46,7 +46,8 @@ class Window(Settings):
     The recoil's energy under the window is Δu∥ = (energy(u∥) + luminosity(L)) · eta(η), where u∥
     is the whole recoil along the electron. ``luminosity`` is the difference from the average, and
     is left out for events with no luminosity. The electron leaks
-    ``leakage + leakage_fraction · pT`` into the recoil.
+    ``leakage + leakage_fraction · pT`` into the recoil. ``scatter`` is the RMS of Δu∥ about its
+    mean. Unlike the resolution, it moves energy between the electron and the recoil.
     """
 
     energy: Table | None = None
@@ -54,6 +55,7 @@ class Window(Settings):
     eta: Table | None = None
     leakage: NonNegative = 0.0
     leakage_fraction: _Fraction = 0.0
+    scatter: NonNegative = 0.0
 
     def net_gain(
         self, pt: Floats, u_parallel: Floats, sinh_eta: Floats, luminosity: Floats | None

@@ -18,7 +18,7 @@ from d0recoil.errors import InputError
 from d0recoil.fitting import Binning, FitResult, LineShape, Templates, fill_templates, fit_all
 from d0recoil.fitting.binning import OBSERVABLES
 from d0recoil.fitting.influence import Influence, Scores, measure_influence, replica_covariance
-from d0recoil.fitting.variations import detector_variations
+from d0recoil.fitting.variations import Variation, detector_variations
 from d0recoil.kinematics import magnitude
 from d0recoil.paper import figures
 from d0recoil.paper.closure_tables import closure_tables
@@ -65,6 +65,18 @@ def _error_of_mean(levels: Floats) -> Floats:
     return np.asarray(np.sqrt(np.diag(replica_covariance(levels)) / len(levels)))
 
 
+def _efficiency_variations(detector: Detector, errors: Mapping[str, Any]) -> dict[str, Variation]:
+    """Each point of the tables in pT and u∥, lowered by its statistical error."""
+    found = {}
+    for name in ("pt", "u_parallel"):
+        table = getattr(detector.efficiency, name)
+        for point, step in enumerate(np.diag(errors.get(name, []))):
+            lowered = table.with_values(np.maximum(table.values - step, 0))
+            varied = detector.replace(efficiency=detector.efficiency.replace(**{name: lowered}))
+            found[f"{name} {point}"] = Variation("efficiency", varied, 1.0, {})
+    return found
+
+
 class _Measurement:
     """One closure: the fits with the default library, and what follows from their table."""
 
@@ -96,7 +108,9 @@ class _Measurement:
             measure_influence, **model, scored=Scores.of(self.results, self.templates),
             axes=setup.binning.coarse_axes(), binning=Binning(),
         )  # fmt: skip
-        self.variations = detector_variations(self.detector)
+        self.variations = detector_variations(self.detector) | _efficiency_variations(
+            self.detector, self.z.values["efficiency_errors"]
+        )
 
         def influence(step: str, share: float, variants: Mapping[str, Detector]) -> Influence:
             label, job = f"{step}, {candidates:,} W candidates", partial(measure, variants=variants)
@@ -108,7 +122,7 @@ class _Measurement:
 
         self.table = influence("Sensitivity", 0.5, {})
         variants = {name: each.detector for name, each in self.variations.items()}
-        self.varied = influence("Electron model", 0.03, variants)
+        self.varied = influence("Electron model", 0.02, variants)
         self.names = self.table.names
         self.shift = self._of_fits(lambda fit: fit.value) - fit_inputs(self.names, MASS, WIDTH)
 

@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any
 
 import awkward as ak
-import numpy as np
 
 from d0recoil._typing import Floats
 from d0recoil.analysis.seeds import stream
@@ -71,10 +70,10 @@ def fsr(
             z = ak.concatenate(list(full.groups("FSR", full.z_pool, bosons, without=without)))
             z = select_library_z(z[identified(z)], loose, radius=full.radius).events
             rng = stream(runner.seed, "fast FSR")
-            fast = setup.replace(selection=loose).z_sample(ParameterizedRecoil(), events, rng)
-            stray: Floats = np.zeros(len(fast))
-            if "fsr" in fast.fields:
-                stray = magnitude(*components(fast["fsr"]))
+            steady = setup.detector.replace(window=setup.detector.window.replace(scatter=0))
+            model = setup.replace(selection=loose, detector=steady)
+            fast = model.z_sample(ParameterizedRecoil(), events, rng)
+            stray = magnitude(*components(fast["fsr"]))
             return Piece(
                 {
                     "full": _fractions(z, column(z["unmerged_photon_et"]), cuts),

@@ -39,8 +39,8 @@ class Size(Settings):
     samples: _Count = 100
     z_events: _Events = 18_000
     w_events: Annotated[int, Field(ge=1_000_000)] = 150_000_000
-    batches: _Count = 16
-    batch_events: _Many = 250_000
+    batches: _Count = 10
+    batch_events: _Many = 400_000
     response_events: _Many = 2_000_000
     pool_events: Annotated[int, Field(ge=200)] = 120_000
     minimum_bias_events: Annotated[int, Field(ge=50)] = 20_000

@@ -117,8 +117,8 @@ def convergence(
         shared = Shared.of(setup, truth, size, runner)
         size, names = shared.size, shared.testbed.names
         for kind, events, count in (
-            ("large", 4 * size.batch_events, size.batches // 4),
-            ("small", size.z_events, size.batches * 3 // 4),
+            ("large", 2 * size.batch_events, size.batches // 2),
+            ("small", size.z_events, size.batches),
         ):
             job = partial(_iterate, shared.testbed, shared.response, events, runner.seed)
             key = [events, shared.key("w_events", "response_events")]

@@ -104,6 +104,7 @@ def analyse_z(full: ParticleLevel, events: int, response: Detector) -> Piece:
         "effective_events": measured.effective_events,
         "simulated_events": len(simulated),
         "detector": detector.model_dump(),
+        "efficiency_errors": calibration.efficiency.errors,
         "peak": {"chi2": peak.chi2, "ndf": peak.ndf, "valid": peak.valid},
         "tune": {**vars(tune), "model": tune.model.model_dump()},
     }

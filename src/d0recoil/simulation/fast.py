@@ -12,7 +12,7 @@ from d0recoil.detector.smearing import Lepton
 from d0recoil.events.records import record, weights
 from d0recoil.kinematics import momenta
 from d0recoil.recoil import RecoilModel
-from d0recoil.simulation.reconstruction import ACCEPTANCE_STREAM, Truth, reconstruct
+from d0recoil.simulation.reconstruction import ACCEPTANCE_STREAM, Truth, reconstruct, window_scatter
 
 
 def simulate_w(
@@ -42,7 +42,8 @@ def simulate_w(
     -------
     awkward.Array
         W records before any selection, with the true ``boson``, and as ``fsr`` the sum of the
-        photons that joined the recoil.
+        photons that joined the recoil. The scatter of Δu∥ moves energy across the window's border
+        just as they do, so it is part of that sum, and a library takes out both.
     """
     return _simulate(generated, ("lepton",), detector, recoil, rng, weighted, max_eta)
 
@@ -84,6 +85,9 @@ def _simulate(
     measured = reconstruct(truth, detector, recoil, keys, max_eta=max_eta)
     rows, leptons = measured.rows, measured.leptons
     weight = weights(generated)[rows] if weighted or "weight" in generated.fields else None
+    stray = np.array([truth.stray[0][rows], truth.stray[1][rows]])
+    for number, lepton in enumerate(leptons if detector.window.scatter else ()):
+        stray -= window_scatter(detector, keys[rows], number) * [lepton.cos_phi, lepton.sin_phi]
     events = record(
         **dict(zip(names, map(_four_vector, leptons), strict=True)),
         met=momenta(
@@ -95,7 +99,7 @@ def _simulate(
         luminosity=measured.drawn.get("luminosity"),
         vertex_z=measured.vertex_z if detector.vertex_spread else None,
         boson=momenta(px=truth.boson_px[rows], py=truth.boson_py[rows]),
-        fsr=momenta(px=truth.stray[0][rows], py=truth.stray[1][rows]),
+        fsr=momenta(px=stray[0], py=stray[1]),
     )
     if weighted:
         return events

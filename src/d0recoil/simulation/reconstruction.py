@@ -26,6 +26,7 @@ from d0recoil.recoil.model import RECOIL_STREAMS, Columns, RecoilModel, draw_col
 _VERTEX_STREAM = RECOIL_STREAMS
 ACCEPTANCE_STREAM = RECOIL_STREAMS + 1
 _LEPTON_STREAMS = (RECOIL_STREAMS + 2, RECOIL_STREAMS + 2 + STREAMS_PER_LEPTON)
+_WINDOW_STREAM = RECOIL_STREAMS + 2 + 2 * STREAMS_PER_LEPTON  # and the next, for a second lepton
 
 
 class Truth(NamedTuple):
@@ -99,7 +100,9 @@ def reconstruct(
         detector.window.net_gain(lepton.pt, _along(ux, uy, lepton), slope, drawn.get("luminosity"))
         for lepton, slope in zip(leptons, slopes, strict=True)
     ]
-    for lepton, gain in zip(leptons, gains, strict=True):
+    for number, (lepton, gain) in enumerate(zip(leptons, gains, strict=True)):
+        if detector.window.scatter:
+            np.add(gain, window_scatter(detector, keys, number), out=gain)
         _transfer(gain, lepton, ux, uy)
 
     tables = detector.efficiency
@@ -112,6 +115,11 @@ def reconstruct(
         if tables.eta is not None:
             efficiency *= tables.eta.at_sinh_eta(slope)
     return Measured(rows, leptons, ux, uy, sum_et, vertex_z, efficiency, drawn)
+
+
+def window_scatter(detector: Detector, keys: Keys, number: int) -> Floats:
+    """What this lepton's window takes from the recoil beyond the mean."""
+    return scatter(keys, _WINDOW_STREAM + number, detector.window.scatter)
 
 
 @kernel
