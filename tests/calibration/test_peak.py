@@ -99,5 +99,10 @@ def test_the_truth_study_gives_back_the_response():
     for point in [(30, 0), (50, 0), (60, 1)]:
         expected = sigma(known.resolution, *point)
         assert sigma(found.resolution, *point) == pytest.approx(expected, rel=0.025)
+    assert found.efficiency.pt is None
+    chance = np.interp(events.lepton.pt, (25, 50), (0.7, 0.9))
+    events["lepton", "passed"] = np.random.default_rng(9).random(len(events)) < chance
+    table = measure_response(events, radius=90).efficiency.pt
+    assert table(np.array([28.0, 55.0])) / table(40.0) == pytest.approx((0.883, 1.098), abs=0.03)
     with pytest.raises(InputError, match="generated"):
         measure_response(ak.without_field(events, "generated"))

@@ -116,6 +116,18 @@ def test_tag_and_probe_closes():
     assert Detector(efficiency=fit.efficiency).efficiency.sum_et_z is None
 
 
+def test_a_held_table_in_pt_leaves_the_others_right():
+    events = z_events(100_000, np.random.default_rng(2))
+    free, held = (
+        measure_efficiency(events, points=points(EFFICIENCY), pt=table)
+        for table in (None, EFFICIENCY["pt"])
+    )
+    assert held.efficiency.pt == EFFICIENCY["pt"]
+    assert held.mean == pytest.approx(free.mean)
+    assert held.normalisation == pytest.approx(0.95, abs=0.015)
+    assert held.efficiency.u_parallel.values == pytest.approx((1, 0.98, 0.6), abs=0.015)
+
+
 def test_a_loss_is_not_counted_twice():
     events = z_events(60_000, np.random.default_rng(4), {"u_parallel": EFFICIENCY["u_parallel"]})
     together = measure_efficiency(events, points=points(EFFICIENCY))

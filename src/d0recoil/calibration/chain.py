@@ -50,8 +50,8 @@ def measure_detector(
         Generator Z records for `fit_z_peak`.
     response
         What data cannot tell: the offset, the form of the resolution, the radius within which
-        photons merge and the leakage. Either a detector that states them, or simulated events
-        for `measure_response`.
+        photons merge, the leakage and, if it has one, the efficiency in pT. Either a detector that
+        states them, or simulated events for `measure_response`.
     radius
         The calorimeter's, in cm. The default is that of a stated ``response``.
     selection
@@ -71,7 +71,7 @@ def measure_detector(
     # The library's mass cut removes probes that fail for a hard photon. The radius within which
     # photons merge already stands for that loss.
     probes = select_library_z(z, cuts, radius=radius).events
-    efficiency = measure_efficiency(probes, radius=radius)
+    efficiency = measure_efficiency(probes, radius=radius, pt=response.efficiency.pt)
     leakage = response.window.model_dump(include={"leakage", "leakage_fraction"})
     detector = response.replace(
         radius=radius, window=window.window.replace(**leakage), efficiency=efficiency.efficiency

@@ -11,7 +11,7 @@ import numpy as np
 from d0recoil._typing import Floats
 from d0recoil.calibration._fields import Points, chosen_points, finite_rows, flags, present, require
 from d0recoil.calibration._tables import Term, fit_tables
-from d0recoil.detector import Efficiency
+from d0recoil.detector import Efficiency, Table
 from d0recoil.errors import InputError, warn
 from d0recoil.events.records import leptons, recoil, weights
 from d0recoil.events.selection import detector_eta
@@ -49,7 +49,11 @@ class EfficiencyFit:
 
 
 def measure_efficiency(
-    events: ak.Array, *, radius: float | None = None, points: Points | None = None
+    events: ak.Array,
+    *,
+    radius: float | None = None,
+    points: Points | None = None,
+    pt: Table | None = None,
 ) -> EfficiencyFit:
     """Fit ε = ε(u∥) · ε(SET) · ε(pT) · ε(abs(η)) to the probes of Z events.
 
@@ -67,6 +71,9 @@ def measure_efficiency(
     points
         Other points for the tables ``u_parallel``, ``sum_et``, ``pt`` or ``eta``. An empty list
         leaves a table out. Points with too few probes near them are dropped.
+    pt
+        A table in pT to hold, such as that of `measure_response`. A Z electron far from 45 GeV
+        comes with a large u∥, so the probes alone can hardly tell the two tables apart there.
     """
     pair = leptons(events)
     if len(pair) != 2:
@@ -88,11 +95,16 @@ def measure_efficiency(
     factors = [
         {name: Term(variables[name][is_probe], knots)}
         for name, knots in chosen_points(_POINTS, points).items()
-        if name in variables
+        if name in variables and (name != "pt" or pt is None)
     ]
     if not factors:
         raise InputError("Every table is left out. Give points for at least one.")
-    fit = fit_tables(factors, passed[is_probe], weight[event], event, "probes")
+    held = np.ones(len(event)) if pt is None else pt(variables["pt"][is_probe])
+    if held.min(initial=1) <= 0:
+        raise InputError("The given efficiency in pT is 0 for some probes. Raise the cut on pT.")
+    # With these weights, the fitted mean times the mean of the held table is the share that passed.
+    fit = fit_tables(factors, passed[is_probe] / held, weight[event] * held, event, "probes")
+    mean_held = float(np.average(held, weights=weight[event]))
     if passed[is_probe].all():
         warn("Every probe passed. Were the events saved before the identification?")
 
@@ -103,4 +115,7 @@ def measure_efficiency(
             warn(f"The fitted {name} efficiency falls to {values.min():.2g}, which is set to 0.")
         tables[name], errors[name] = table.with_values(values.clip(0)), fit.errors[name] / peak
         normalisation *= peak
-    return EfficiencyFit(Efficiency(**tables), normalisation, errors, fit.mean, fit.mean_error)
+    if pt is not None:
+        tables["pt"] = pt
+    mean, mean_error = mean_held * fit.mean, mean_held * fit.mean_error
+    return EfficiencyFit(Efficiency(**tables), normalisation, errors, mean, mean_error)

@@ -8,18 +8,20 @@ from iminuit import Minuit
 
 from d0recoil._typing import Booleans, Floats
 from d0recoil.calibration._fields import identified, present, require
+from d0recoil.calibration._tables import Term, fit_tables
 from d0recoil.calibration.window import measure_leakage
-from d0recoil.detector import Detector, Resolution, Window
+from d0recoil.detector import Detector, Efficiency, Resolution, Table, Window
 from d0recoil.detector.photons import dress
 from d0recoil.errors import InputError
-from d0recoil.events import Selection
-from d0recoil.events.records import weights
+from d0recoil.events import Selection, select_w
+from d0recoil.events.records import recoil, weights
 from d0recoil.events.selection import detector_eta
-from d0recoil.kinematics import column, components, magnitude, opening_angle
+from d0recoil.kinematics import column, components, magnitude, opening_angle, u_parallel
 
 _MIN_EVENTS = 1000
 _INNER, _OUTER = 0.1, 0.4  # every photon within the first ΔR merges, and none beyond the second
 _SOFT_PHOTON = 0.5
+_PT_POINTS, _U_POINTS = (25, 28, 32, 37, 43, 50, 60), (-15, -5, 0, 4, 8, 15)
 _EDGE_PT = 39.0
 
 
@@ -67,6 +69,22 @@ def _resolution(energy: Floats, error: Floats, cosh_eta: Floats, weight: Floats)
     return Resolution(**minuit.values.to_dict())
 
 
+def _pt_efficiency(events: ak.Array, cuts: Selection, radius: float | None) -> Table | None:
+    """At a fixed u∥, and without the photons whose loss the merging radius stands for."""
+    events = select_w(events, cuts, radius=radius).events
+    near = _dressed_pt(events["generated"], _OUTER) - _dressed_pt(events["generated"], _INNER)
+    events = events[near < _SOFT_PHOTON]
+    if len(events) < _MIN_EVENTS or (passed := identified(events)).all():
+        return None
+    factors = [
+        {"pt": Term(magnitude(*components(events["lepton"])), _PT_POINTS)},
+        {"u_parallel": Term(u_parallel(recoil(events), events["lepton"]), _U_POINTS)},
+    ]
+    fit = fit_tables(factors, 1.0 * passed, weights(events), np.arange(len(events)), "electrons")
+    values = np.array(fit.tables["pt"].values)
+    return fit.tables["pt"].with_values(values.clip(0) / values.max())
+
+
 def measure_response(
     events: ak.Array, *, radius: float | None = None, selection: Selection | None = None
 ) -> Detector:
@@ -89,12 +107,14 @@ def measure_response(
     Returns
     -------
     Detector
-        With no mean Δu∥ and no efficiencies, which come from data.
+        With the efficiency in pT if any electron failed. The other efficiencies and the mean Δu∥
+        come from data.
     """
     cuts = selection or Selection()
     require(events, ("lepton", "generated"), "each W event", "truth")
     require(events["lepton"], ("underlying", "leakage"), "each lepton", "truth")
     events, vertex_z = ak.to_packed(events), present(events, "vertex_z")
+    efficiency = Efficiency(pt=_pt_efficiency(events, cuts, radius))
     central = np.abs(detector_eta(events["lepton"], events, radius)) < cuts.lepton_eta
     events = ak.to_packed(
         events[central & (_dressed_pt(events["generated"], _INNER) > cuts.lepton_pt)]
@@ -141,6 +161,7 @@ def measure_response(
         vertex_spread=0.0 if vertex_z is None else float(np.nanstd(vertex_z)),
         radius=radius,
         merge_radius=merge_radius,
+        efficiency=efficiency,
         photon_eta=Detector().photon_eta,
         window=Window(
             leakage_fraction=leakage,
