@@ -37,7 +37,8 @@ autodoc_typehints = "none"
 _HIDDEN = """
     model_config, model_post_init, at_sinh_eta, coarse_axes, coarse_folding,
     coarse_folding_with_photons, coarse_folding_without_photons, draw, folding, from_residuals,
-    averaged, matrix, net_gain, of_activity, reweighting, scatter, slope_from_centre, sum_et_axes
+    averaged, matrix, net_gain, of_activity, reach,
+    reweighting, scatter, slope_from_centre, sum_et_axes
 """
 autodoc_default_options = {
     "members": True,

@@ -28,5 +28,6 @@ def import_extra(module: str, extra: str) -> ModuleType:
     except ImportError as error:
         raise InputError(
             f"This needs the package {module.split('.', maxsplit=1)[0]}, which cannot be imported "
-            f"({error}). In the d0recoil checkout, run: pip install '.[{extra}]'"
+            f"({error}). Install it with pip, or in a checkout of d0recoil run: "
+            f"pip install '.[{extra}]'"
         ) from error

@@ -66,6 +66,11 @@ def components(vectors: Any) -> tuple[Floats, Floats]:
                 "Pick one from each list first, for example with ak.firsts."
             )
         fields = vectors.fields
+    elif getattr(vectors, "ndim", None) != 1:
+        raise InputError(
+            f"Expected a vector array with one row for each event, but got a {type(vectors).__name__} "
+            "with another shape. For one boson, use vector.zip({'pt': [5.0], 'phi': [1.0]})."
+        )
     else:
         fields = list(getattr(getattr(vectors, "dtype", None), "names", None) or ())
     for x, y in (("px", "py"), ("x", "y")):

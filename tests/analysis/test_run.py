@@ -220,12 +220,25 @@ def test_a_luminosity_in_another_unit_is_noticed(small_demo, tmp_path):
         bare_analysis(small_demo, z=z, w=None).build_library()
 
 
+@pytest.mark.parametrize(
+    ("columns", "message"),
+    [
+        ({"l1_pt": lambda x: 1.03 * x["l1_pt"]}, "Z peak does not match"),
+        ({"met_pt": lambda x: 2 * x["met_pt"]}, "mistaken for each other"),
+    ],
+)
+def test_a_library_alone_is_checked_too(small_demo, tmp_path, columns, message):
+    z = rewrite(small_demo / "z.root", tmp_path / "z.root", **columns)
+    with pytest.warns(AnalysisWarning, match=message):
+        bare_analysis(small_demo, z=z, w=None, uncertainties={}).build_library()
+
+
 def test_z_files_with_a_cut_on_the_recoil_are_noticed(small_demo):
     x, y = (
         f"(met_pt*{f}(met_phi) + l1_pt*{f}(l1_phi) + l2_pt*{f}(l2_phi))" for f in ("cos", "sin")
     )
     z = {"files": [small_demo / "z.root"], "cut": f"{x}*{x} + {y}*{y} < 400"}
-    with pytest.warns(AnalysisWarning, match="stop abruptly at 20.0 GeV"):
+    with pytest.warns(AnalysisWarning, match="cut on the recoil at 20.0 GeV"):
         bare_analysis(small_demo, z=z, w=None).build_library()
 
 

@@ -4,10 +4,9 @@ from experiment import COARSE, response, z_events
 
 from d0recoil import InputError
 from d0recoil.analysis.workers import open_workers
-from d0recoil.checks import recoil_edge, split_check
+from d0recoil.checks import Tails, split_check
 from d0recoil.detector import Detector
 from d0recoil.events import recoil
-from d0recoil.kinematics import momenta
 from d0recoil.paper.testbed import Setup
 from d0recoil.simulation import Generator
 
@@ -40,21 +39,36 @@ def test_a_badly_wrong_lepton_resolution_fails(factor):
 def test_a_cut_on_the_recoil_fails():
     events = z_events(20_000)[:8000]
     check = split_check(events[recoil(events).pt < 15], GENERATED, Detector(), response(), rng=1)
-    assert "stop abruptly at 15.0 GeV" in check.failures[0]
+    assert "upper cut on the recoil at 15.0 GeV" in check.failures[0]
     assert not check.to_dict()["passed"]
 
 
 @pytest.mark.parametrize(("size", "cut"), [(2000, 15), (20_000, 15), (20_000, 30), (20_000, 50)])
-def test_the_edge_is_found(size, cut):
-    u = recoil(z_events(size))
-    assert recoil_edge(u).message is None
-    assert recoil_edge(u[u.pt < cut]).message is not None
+def test_a_cut_on_the_recoil_is_found(size, cut):
+    events = z_events(size)
+    assert Tails.of(events).message is None
+    assert "cut on the recoil" in Tails.of(events[recoil(events).pt < cut]).message
 
 
-def test_the_edge_p_value_is_uniform_for_an_exponential_tail():
-    sizes = np.random.default_rng(2).exponential(10, (1000, 700))
-    p = np.array([recoil_edge(momenta(px=each, py=0 * each)).p_value for each in sizes])
-    assert np.mean(p < 0.1) == pytest.approx(0.1, abs=0.03)
+def test_a_cut_on_met_is_found_in_chunks_too():
+    events = z_events(20_000)
+    for kept, words in (
+        (events.met.pt < 15, "upper cut on MET at 15.0"),
+        (events.met.pt > 3, "lower"),
+    ):
+        cut = events[kept]
+        merged = Tails.of(cut[:0]) + Tails.of(cut[100:]) + Tails.of(cut[:100])
+        assert merged.edges() == Tails.of(cut).edges()
+        assert words in merged.message
+
+
+def test_the_p_values_of_the_edges_are_uniform_where_they_are_exact():
+    rng, found = np.random.default_rng(2), []
+    for _ in range(1000):
+        met = rng.rayleigh(4, 700)
+        edges = (Tails() + Tails(700, rng.exponential(10, 700), met, met)).edges()
+        found.append([each.p_value for each in edges.values()])
+    assert np.mean(np.array(found) < 0.1, axis=0) == pytest.approx(0.1, abs=0.03)
 
 
 def test_too_few_events_are_refused():

@@ -125,7 +125,15 @@ def test_overlay_follows_keys_units_and_unusable_rows(folder, tmp_path):
     again = *common, tmp_path / "a.parquet", "--out"
     assert "--prefix" in call(*again, tmp_path / "c.parquet", status=2)
     assert "would be lost" in call(*again, tmp_path / "a.parquet", status=2)
+    assert "--unit MeV" in call(
+        *common, tmp_path / "mev.parquet", "--out", tmp_path / "c.parquet", status=2
+    )
     assert not (tmp_path / "c.parquet").exists()
+    write_events(tmp_path / "empty.parquet", {k: v[:0] for k, v in columns.items()})
+    assert "no events" in call(
+        *common, tmp_path / "empty.parquet", "--out", tmp_path / "a.parquet", status=2
+    )
+    assert len(ak.from_parquet(tmp_path / "a.parquet")) == 3000
 
 
 def test_overlay_reads_z_events_from_lhe(folder, data_dir):

@@ -33,6 +33,7 @@ def evaluate(exported, pt, events=EVENTS, seed=0):
 
 # Off the centres of full bins, in a thin bin, in an empty one, and beyond the last.
 @pytest.mark.parametrize("pt", [0.1, 4.9, 20.1, 61.9, 310.0, 2000.0])
+@pytest.mark.filterwarnings("ignore:.*beyond the library")
 def test_the_evaluator_draws_as_sample_does(library, exported, pt):
     u = library.sample(momenta(px=np.full(100_000, pt), py=np.zeros(100_000)), rng=1)
     expected, found = np.array([u.px, u.py, u.sum_et]), evaluate(exported, pt)
@@ -59,6 +60,7 @@ def test_the_three_parts_are_those_of_one_recoil(library):
 
 
 @pytest.mark.parametrize(("low", "high"), [(10.1, 12.4), (601.0, 5000.0)])
+@pytest.mark.filterwarnings("ignore:.*beyond the library")
 def test_the_shift_within_a_bin_is_that_of_the_library(library, exported, low, high):
     u = library.sample(momenta(px=np.array([low, high]), py=np.zeros(2)), keys=[3, 3])
     shift = evaluate(exported, high, EVENTS[:50]) - evaluate(exported, low, EVENTS[:50])

@@ -211,7 +211,7 @@ def test_a_cut_on_the_recoil_is_noticed_across_chunks(folder, jobs):
     ((records, _),) = read_z(Sample(files=folder / "z.root"))
     events = arrays(folder / "z.root")[recoil(records).pt < 15]
     merged = processor.accumulate(jobs["library"][0].process(events[i::5]) for i in range(5))
-    with pytest.warns(AnalysisWarning, match="stop abruptly at 15.0"):
+    with pytest.warns(AnalysisWarning, match="cut on the recoil at 15.0"):
         merged["events"].library(unfolding="none")
 
 
@@ -261,7 +261,7 @@ def test_the_examples_of_the_manual_run(nano, monkeypatch):
     code = "\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL))
     names = {}
     with pytest.warns(AnalysisWarning, match="rests on only|no FSR photons"):
-        exec(code.replace('"lhc13"', '"lhc13", response_events=2000'), names)  # noqa: S102
+        exec(code.replace('"lhc13"', '"lhc13", response_events=2000'), names)
     assert names["fit"].value == pytest.approx(80.4, abs=4 * names["fit"].stat)
     assert names["response"].sum(flow=True).value == 3000
 

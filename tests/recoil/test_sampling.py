@@ -75,7 +75,8 @@ def test_a_boson_at_rest_gets_a_random_direction():
 
 def test_a_boson_beyond_the_library_is_shifted_along_the_response_and_marked():
     boson = bosons(np.repeat([10.0, 10_000.0], 1000))
-    u = library().sample(boson, rng=6)
+    with pytest.warns(AnalysisWarning, match="1,000 of 2,000 bosons lie beyond"):
+        u = library().sample(boson, rng=6)
     assert np.asarray(u.borrowed).tolist() == [False] * 1000 + [True] * 1000
     assert 0.65 < np.mean(-u.px[1000:]) / 10_000 < 0.85
 
@@ -104,6 +105,7 @@ def test_without_set_the_field_is_nan():
         (BOSONS, np.arange(3), "one key for each"),
         (BOSONS, np.zeros(3000), "must be integers"),
         (ak.unflatten(BOSONS, 2), None, "one vector for each event"),
+        (vector.array({"px": np.ones((2, 2)), "py": np.ones((2, 2))}), None, "one row for each"),
         (np.ones(3), None, "vector array"),
     ],
 )

@@ -23,7 +23,7 @@ from d0recoil.analysis.w_simulation import WSimulation
 from d0recoil.analysis.workers import Progress, Workers, open_workers
 from d0recoil.analysis.z_simulation import ZSimulation
 from d0recoil.checks import SplitCheck, split_check
-from d0recoil.checks.split import MIN_EVENTS
+from d0recoil.checks.split import MIN_EVENTS, peak_check
 from d0recoil.errors import AnalysisWarning, InputError, warn
 from d0recoil.fitting import (
     Combination,
@@ -65,9 +65,14 @@ class Analysis(AnalysisSettings):
     def build_library(
         self, *, workers: int | None = None, scheduler: Any = None, progress: Progress | None = None
     ) -> RecoilLibrary:
-        """The library alone. W files are read only to match the luminosity. See `run`."""
+        """The library alone, with a check of the Z peak. The arguments are those of `run`.
+
+        W files are read only to match the luminosity.
+        """
         with _gathered_warnings(), open_workers(workers, scheduler, progress) as pool:
-            return make_library(self, pool).library
+            stage = make_library(self, pool)
+            _check(self, stage, pool, peak_only=True)
+        return stage.library
 
     def run(
         self, *, workers: int | None = None, scheduler: Any = None, progress: Progress | None = None
@@ -224,8 +229,8 @@ def _warn_of_fits(fits: Mapping[str, FitResult], templates: Templates) -> None:
         if fit.p_value < _POOR_FIT:
             warn(
                 f"The templates describe the data of {name} poorly (χ²/ndf "
-                f"{goodness(fit.chi2, fit.ndf)}). A small library, a missing background or a wrong "
-                "lepton model can each cause that."
+                f"{goodness(fit.chi2, fit.ndf)}). W files with tighter cuts than [selection], a "
+                "missing background, a wrong lepton model or a small library can each cause that."
             )
         if (error := fit.uncertainties["template_statistics"] or 0.0) > fit.stat / 4:
             warn(
@@ -234,28 +239,37 @@ def _warn_of_fits(fits: Mapping[str, FitResult], templates: Templates) -> None:
             )
 
 
-def _check(settings: Analysis, stage: LibraryStage, pool: Workers) -> SplitCheck | None:
-    events = stage.z.sample
+def _check(
+    settings: Analysis, stage: LibraryStage, pool: Workers, *, peak_only: bool = False
+) -> SplitCheck | None:
+    events, detector = stage.z.sample, stage.detector
     if not settings.uncertainties.split_check:
         return None
     if len(events) < MIN_EVENTS:
-        warn(f"The split check is left out, as it needs {MIN_EVENTS} Z events.")
-        return None
-    with pool.step("Split check"):
-        rng = stream(settings.seed, "split check")
-        acceptance = ZSimulation.of(settings, stage.detector).acceptance()
-        size = max(_CHECK_FACTOR * len(events), _MIN_CHECK) / acceptance
-        check = split_check(
-            events,
-            settings.generator.built_in.z(min(round(size), _MAX_CHECK), rng=rng),
-            stage.detector,
-            stage.library.response,
-            selection=settings.selection,
-            unfolding=settings.library.unfolding,
-            iterations=settings.library.iterations,
-            spectrum=settings.generator.files is None,
-            rng=rng,
+        warn(
+            f"The library has only {len(events)} Z events, so it is very rough, and is not "
+            f"checked: that needs {MIN_EVENTS}."
         )
+        return None
+    with pool.step("Checking the Z events"):
+        rng = stream(settings.seed, "split check")
+        size = max(_CHECK_FACTOR * len(events), _MIN_CHECK)
+        size = round(size / ZSimulation.of(settings, detector).acceptance())
+        generated = settings.generator.built_in.z(min(size, _MAX_CHECK), rng=rng)
+        if peak_only:
+            check = peak_check(events, generated, detector, settings.selection, rng)
+        else:
+            check = split_check(
+                events,
+                generated,
+                detector,
+                stage.library.response,
+                selection=settings.selection,
+                unfolding=settings.library.unfolding,
+                iterations=settings.library.iterations,
+                spectrum=settings.generator.files is None,
+                rng=rng,
+            )
     for message in check.failures:
         warn(message)
     return check

@@ -13,7 +13,7 @@ import numpy as np
 
 from d0recoil.analysis.settings import AnalysisSettings
 from d0recoil.analysis.z_simulation import select_z
-from d0recoil.checks.edge import TAIL, Edge, recoil_edge
+from d0recoil.checks.edge import Tails
 from d0recoil.detector import Detector, Table
 from d0recoil.errors import InputError, warn
 from d0recoil.events import CutFlow, Selected, recoil, select_library_z, select_w
@@ -21,7 +21,7 @@ from d0recoil.events.records import weights
 from d0recoil.events.selection import detector_eta
 from d0recoil.fitting import histogram_w
 from d0recoil.io import Sample, read_w, read_z
-from d0recoil.kinematics import column, components, magnitude, momenta, u_parallel
+from d0recoil.kinematics import column, components, magnitude, u_parallel
 from d0recoil.recoil import LibraryInput, LuminosityProfile, correct_z
 from d0recoil.recoil.corrections import MIN_EFFICIENCY
 
@@ -47,7 +47,7 @@ class ZData:
     inputs: dict[str, LibraryInput]  # "nominal", one for each variant, and "wide"
     cutflow: CutFlow
     sample: ak.Array  # the first selected events
-    edge: Edge
+    tails: Tails
     second_eta: float  # how far the second lepton reaches in "wide"
 
 
@@ -73,10 +73,11 @@ def detector_for(settings: AnalysisSettings, boson: str, fields: Any) -> Detecto
 def _require_events(sample: Sample, boson: str, cutflow: CutFlow) -> None:
     if not cutflow.passed or list(cutflow.steps.values())[-1].weight <= 0:
         steps = ", ".join(f"{name}: {count.events:,}" for name, count in cutflow.steps.items())
-        what = "has a positive total weight" if cutflow.passed else "passes the selection"
+        what = f"no {boson} event passes the selection"
+        if cutflow.passed:
+            what = f"the weights of the selected {boson} events do not add up to more than 0"
         raise InputError(
-            f"{sample.files[0]}: no {boson} sample {what} ({steps}). Check [selection], the "
-            "columns and the unit."
+            f"{sample.files[0]}: {what} ({steps}). Check [selection], the columns and the unit."
         )
 
 
@@ -134,13 +135,12 @@ def read_z_data(
         binned = LibraryInput.from_events(correct_z(events, model), binning)
         inputs[name] = inputs[name] + binned if name in inputs else binned
 
-    cutflow, kept, largest, second_eta = CutFlow(), list[ak.Array](), np.empty(0), 0.0
+    cutflow, kept, tails, second_eta = CutFlow(), list[ak.Array](), Tails(), 0.0
     for events, (selected, flow) in _z_chunks(settings, detector):
         if cutflow.passed < KEPT_FOR_CHECKS:
             kept.append(selected[: KEPT_FOR_CHECKS - cutflow.passed])
         cutflow += flow
-        sizes = magnitude(*components(recoil(selected)))
-        largest = np.sort(np.append(largest, sizes))[-2 * TAIL - 1 :]
+        tails += Tails.of(selected)
         for name, model in {"nominal": detector, **(variants or {})}.items():
             add(name, selected, model)
         if variants is not None:
@@ -150,5 +150,4 @@ def read_z_data(
                 reach = np.abs(detector_eta(wide[name], wide, detector.radius))
                 second_eta = max(second_eta, float(reach.max(initial=0.0)))
     _require_events(settings.z, "Z", cutflow)
-    edge = recoil_edge(momenta(px=largest, py=0 * largest), cutflow.passed)
-    return ZData(inputs, cutflow, ak.concatenate(kept), edge, second_eta)
+    return ZData(inputs, cutflow, ak.concatenate(kept), tails, second_eta)

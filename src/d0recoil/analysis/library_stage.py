@@ -30,6 +30,7 @@ from d0recoil.recoil.response import Residuals
 
 _CENTRAL_ETA = 1.1
 _DIFFERENT = 1e-3
+_USUAL_RESPONSE = (0.35, 1.2)
 _LARGE_WINDOW_TERM = 0.05
 
 
@@ -56,8 +57,8 @@ def make_library(
             variants = {name: each.detector for name, each in found.items() if each.changes_recoils}
         weights = match.weights if match and options.reweight_luminosity else None
         z = read_z_data(settings, detector, weights, variants)
-    if z.edge.message:
-        warn(z.edge.message)
+    if message := z.tails.message:
+        warn(message)
     _warn_of_luminosity_unit(detector, z.sample)
     residuals = None
     if options.unfolding != "none":
@@ -70,6 +71,7 @@ def make_library(
             iterations=options.iterations,
             provenance=_provenance(settings, z, match),
         )
+    _warn_of_response(library)
     return LibraryStage(library, detector, z, residuals)
 
 
@@ -87,6 +89,18 @@ def warn_of_model(settings: AnalysisSettings, detector: Detector, fields: list[s
         warn(
             f"The resolution's growth with η describes a central calorimeter, but lepton_eta is "
             f"{settings.selection.lepton_eta:g}. Set resolution in [detector]."
+        )
+
+
+def _warn_of_response(library: RecoilLibrary) -> None:
+    whole = library.profile([0, np.inf])
+    response = float(-whole.mean_parallel[0] / whole.pt[0])
+    error = whole.rms_parallel[0] / whole.pt[0] / np.sqrt(library.measured.effective_events)
+    if not _USUAL_RESPONSE[0] - 2 * error < response < _USUAL_RESPONSE[1] + 2 * error:
+        warn(
+            f"The mean recoil against the boson is {response:.2f} of its pT, where calorimeters "
+            "see 0.5 to 1. Check that MET and the recoil are not mistaken for each other, and "
+            "the signs: MET = -(leptons + u)."
         )
 
 

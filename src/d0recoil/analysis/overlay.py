@@ -9,6 +9,7 @@ import awkward as ak
 import numpy as np
 
 from d0recoil._random import keys_from_numbers
+from d0recoil._settings import suggest
 from d0recoil.detector import Detector
 from d0recoil.errors import InputError
 from d0recoil.io import GeneratorChunk, Sample, read_generator_with_columns
@@ -59,8 +60,10 @@ def new_columns(
 def _numbers(chunk: GeneratorChunk, key: str | None, first: int, where: str) -> Any:
     if key is None:
         return np.arange(first, first + len(chunk.usable), dtype=np.uint64)
-    values = chunk.columns.get(key)
-    numbers = None if values is None or ak.Array(values).ndim != 1 else ak.to_numpy(values)
+    if key not in chunk.columns:
+        raise InputError(f"{where}: there is no column {key!r}. {suggest(key, chunk.columns)}")
+    values = chunk.columns[key]
+    numbers = None if ak.Array(values).ndim != 1 else ak.to_numpy(values)
     if numbers is None or numbers.dtype.kind not in "iu" or np.ma.is_masked(numbers):
         raise InputError(f"{where}: the key {key!r} must be a column with an integer in every row.")
     return np.asarray(numbers).astype(np.uint64)
@@ -98,3 +101,5 @@ def overlay_chunks(
             full[chunk.usable] = values * factor
             columns[prefix + name] = full
         yield columns
+    if not first:
+        raise InputError(f"{where}: there are no events. Check the file and the tree.")

@@ -18,7 +18,7 @@ from d0recoil.checks.comparison import (
     sampling_covariance,
     shares,
 )
-from d0recoil.checks.edge import Edge, recoil_edge
+from d0recoil.checks.edge import LABELS, Tails
 from d0recoil.detector import Detector
 from d0recoil.errors import InputError
 from d0recoil.events import Selection, dilepton, recoil, select_library_z
@@ -36,6 +36,7 @@ from d0recoil.kinematics import (
 from d0recoil.recoil import BosonResponse, LibraryBinning, LibraryInput, RecoilLibrary, correct_z
 from d0recoil.recoil.binning import Axes
 from d0recoil.recoil.library import assemble
+from d0recoil.recoil.model import NoRecoil, RecoilModel
 from d0recoil.recoil.unfold import Method, unfold_recoils
 from d0recoil.simulation import simulate_z
 
@@ -51,8 +52,9 @@ _LABELS = {
     "boson_pt": "Dilepton pT",
 }
 _ADVICE = {
-    "mass": "The simulated Z peak does not match the data: check the lepton scale and resolution "
-    "in [detector], and fsr in [generator]. A scale that is off by 0.1% moves the mass by 80 MeV.",
+    "mass": "The simulated Z peak does not match the data: check the lepton columns, the scale "
+    "and resolution in [detector], and fsr in [generator]. A scale that is off by 0.1% moves "
+    "the mass by 80 MeV.",
     "boson_pt": "The built-in generator's Z pT spectrum does not match the data, so its W "
     "spectrum is in doubt too, which matters most to the pT and MET fits. Check collider in "
     "[generator], or give generator files.",
@@ -65,10 +67,10 @@ _RECOIL_ADVICE = (
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SplitCheck:
-    """The comparisons by name, and the test for a cut on the recoil."""
+    """The comparisons by name, and the tests for a cut on the recoil or on MET."""
 
     comparisons: Mapping[str, Comparison]
-    edge: Edge
+    tails: Tails
 
     @property
     def failures(self) -> list[str]:
@@ -79,7 +81,7 @@ class SplitCheck:
                 summary = f"{each.label}: χ²/ndf {goodness(each.chi2, each.ndf)}"
                 failed.setdefault(_ADVICE.get(name, _RECOIL_ADVICE), []).append(summary)
         messages = [f"{advice} ({'; '.join(found)})" for advice, found in failed.items()]
-        return [*filter(None, [self.edge.message]), *messages]
+        return [*filter(None, [self.tails.message]), *messages]
 
     @property
     def passed(self) -> bool:
@@ -89,12 +91,14 @@ class SplitCheck:
     def summary(self) -> dict[str, str]:
         """Each test's goodness of fit, in words."""
         rows = {each.label: goodness(each.chi2, each.ndf) for each in self.comparisons.values()}
-        return rows | {"No cut on the recoil": f"p = {self.edge.p_value:.2g}"}
+        edges = self.tails.edges().items()
+        return rows | {f"No {LABELS[name]}": f"p = {edge.p_value:.2g}" for name, edge in edges}
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values for JSON."""
         comparisons = {name: each.to_dict() for name, each in self.comparisons.items()}
-        return {"passed": self.passed, "recoil_edge": self.edge._asdict(), **comparisons}
+        edges = {name: edge._asdict() for name, edge in self.tails.edges().items()}
+        return {"passed": self.passed, "comparisons": comparisons, "edges": edges}
 
     def plot(self, **options: Any) -> Any:
         """Draw the comparisons, with `d0recoil.plotting.plot_split_check`."""
@@ -150,13 +154,7 @@ def split_check(
     measured = LibraryInput.from_events(correct_z(events[first], detector), binning)
     library = assemble(measured, response, method)
 
-    if "luminosity" in events.fields:
-        window = detector.window.averaged(column(events["luminosity"]), weights(events))
-        detector = detector.replace(window=window)
-    simulated = simulate_z(
-        generated, detector, library, rng=rng, weighted=True, max_eta=selection.lepton_eta
-    )
-    simulated = select_library_z(simulated, selection, radius=detector.radius).events
+    simulated = _simulate(events, generated, detector, library, selection, rng)
     weight, (cells, reweighted) = weights(simulated), _follow_library(simulated, detector, library)
     ratios = _replica_ratios(library, cells, rng)
 
@@ -169,7 +167,33 @@ def split_check(
         elif name not in _ADVICE:
             data = observed[name][~first], weights(events)[~first]
             comparisons[name] = _compare(label, data, (predicted[name], reweighted), ratios)
-    return SplitCheck(comparisons, recoil_edge(recoil(events)))
+    return SplitCheck(comparisons, Tails.of(events))
+
+
+def peak_check(
+    events: ak.Array, generated: ak.Array, detector: Detector, selection: Selection, rng: Seed
+) -> SplitCheck:
+    """The comparison of the dilepton mass alone, which needs no library."""
+    simulated = _simulate(events, generated, detector, NoRecoil(), selection, rng)
+    seen, expected = ((invariant_mass(dilepton(x)), weights(x)) for x in (events, simulated))
+    return SplitCheck({"mass": _compare(_LABELS["mass"], seen, expected, [])}, Tails())
+
+
+def _simulate(
+    events: ak.Array,
+    generated: ak.Array,
+    detector: Detector,
+    model: RecoilModel,
+    selection: Selection,
+    rng: Seed,
+) -> ak.Array:
+    """Selected Z events, at the luminosity of these ``events``."""
+    if "luminosity" in events.fields:
+        window = detector.window.averaged(column(events["luminosity"]), weights(events))
+        detector = detector.replace(window=window)
+    reach = selection.lepton_eta
+    simulated = simulate_z(generated, detector, model, rng=rng, weighted=True, max_eta=reach)
+    return select_library_z(simulated, selection, radius=detector.radius).events
 
 
 def _observables(events: ak.Array) -> dict[str, Floats]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from enum import StrEnum
 from pathlib import Path
@@ -100,8 +101,11 @@ def overlay(
             yield columns
         progress("Overlaying", 1, 1)
 
-    with progress_bars() as progress:
-        rows = write_events(out, counted(progress))
+    try:
+        with progress_bars() as progress:
+            rows = write_events(out, counted(progress))
+    except InputError as error:  # the readers speak of settings, which are options here
+        raise InputError(re.sub(r'Set unit = "(\w+)"', r"Give --unit \1", str(error))) from None
     say(f"Wrote {rows:,} events to {out}. {borrowed:,} borrowed their recoil from other pT bins.")
 
 

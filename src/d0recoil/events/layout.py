@@ -84,7 +84,7 @@ def find_layout(
         ] = _BALANCE
     for prefix in prefixes:
         forms = _forms(prefix, _SPATIAL)
-        needs[f"A lepton needs {_either(forms)}."] = forms
+        needs[f"A {'neutrino' if prefix == 'nu' else 'lepton'} needs {_either(forms)}."] = forms
     if jagged and boson == "Z":
         needs["A pair of opposite charge needs lepton_charge."] = _CHARGE
     chosen = {need: _choose(forms, available, named) for need, forms in needs.items()}

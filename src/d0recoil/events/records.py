@@ -43,6 +43,9 @@ def weights(events: ak.Array) -> Floats:
 
 def leptons(events: ak.Array) -> list[ak.Array]:
     """The one lepton of a W record, or the two of a Z record."""
+    if not isinstance(events, ak.Array):
+        remedy = " Pass its .events." if hasattr(events, "cutflow") else ""
+        raise InputError(f"Expected an array of events, but got a {type(events).__name__}.{remedy}")
     if "lepton" in events.fields:
         return [events["lepton"]]
     if "l1" in events.fields and "l2" in events.fields:

@@ -118,6 +118,8 @@ def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
     with explained(path):
         raw = Path(path).read_bytes()
         text = raw.decode(text_encoding(raw), errors="replace").rstrip("\x1a\0")
+        if "\0" in text:
+            raise InputError("This is a binary file, where settings in TOML are expected.")
         text = re.sub(r"\r+\n|\r", "\n", text)
         try:
             settings = tomllib.loads(text)

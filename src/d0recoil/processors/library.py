@@ -6,20 +6,16 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
-import numpy as np
-
-from d0recoil._typing import Floats
 from d0recoil.analysis.data import detector_for
 from d0recoil.analysis.library_stage import warn_of_model
 from d0recoil.analysis.settings import AnalysisSettings
 from d0recoil.analysis.workers import open_workers
 from d0recoil.analysis.z_simulation import response_residuals
-from d0recoil.checks.edge import TAIL, recoil_edge
+from d0recoil.checks.edge import Tails
 from d0recoil.detector import Detector
 from d0recoil.errors import InputError, warn
-from d0recoil.events import Selection, recoil, select_library_z
+from d0recoil.events import Selection, select_library_z
 from d0recoil.events.counting import Acceptance
-from d0recoil.kinematics import components, magnitude, momenta
 from d0recoil.processors.chunks import Chunk, Reader
 from d0recoil.processors.outputs import Output, Processor
 from d0recoil.recoil import (
@@ -32,10 +28,6 @@ from d0recoil.recoil import (
 )
 
 
-def _largest(*sizes: Floats) -> Floats:
-    return np.sort(np.concatenate(sizes))[-2 * TAIL - 1 :]
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LibraryOutput(Output):
     """The binned Z events as ``measured``, their ``cutflow``, and what `library` needs besides."""
@@ -44,7 +36,7 @@ class LibraryOutput(Output):
     detector: Detector
     selection: Selection
     fields: frozenset[str]
-    largest_recoils: Floats
+    tails: Tails
 
     def _merged(self, other: Self) -> dict[str, Any]:
         for name in ("detector", "selection"):
@@ -58,7 +50,7 @@ class LibraryOutput(Output):
         return {
             "measured": self.measured + other.measured,
             "fields": self.fields | other.fields,
-            "largest_recoils": _largest(self.largest_recoils, other.largest_recoils),
+            "tails": self.tails + other.tails,
         }
 
     def library(
@@ -102,8 +94,7 @@ class LibraryOutput(Output):
             raise InputError(
                 f"The library would be empty. Check the cuts and the weights:\n{self.cutflow}"
             )
-        sizes = self.largest_recoils
-        if message := recoil_edge(momenta(px=sizes, py=0 * sizes), self.cutflow.passed).message:
+        if message := self.tails.message:
             warn(message)
         if response is None and settings.library.unfolding != "none":
             detector = detector_for(settings, "Z", fields)
@@ -160,5 +151,5 @@ class LibraryProcessor(Processor[LibraryOutput]):
             detector=self.detector,
             selection=self.selection,
             fields=frozenset(selected.fields),
-            largest_recoils=_largest(magnitude(*components(recoil(selected)))),
+            tails=Tails.of(selected),
         )

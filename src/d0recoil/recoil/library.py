@@ -67,6 +67,10 @@ class RecoilLibrary(KeyedModel):
         """The number of Z events in the library."""
         return self.measured.counts["events"]
 
+    @property
+    def reach(self) -> float:
+        return float(self.hist.axes[0].edges[-1])
+
     @cached_property
     def sampler(self) -> Sampler:
         """A recoil model that draws as the library does, and is far smaller to send to workers."""
@@ -85,6 +89,8 @@ class RecoilLibrary(KeyedModel):
 
         The spread of a result over them is its error from the size of the Z sample.
         """
+        if count < 0:
+            raise InputError(f"The number of replicas cannot be {count}.")
         for each in np.random.default_rng(rng).spawn(count):
             yield assemble(
                 self.measured.resampled(each),
@@ -136,17 +142,19 @@ class RecoilLibrary(KeyedModel):
 
     def summary(self) -> dict[str, str]:
         """What the library holds, in words."""
-        steps = self.method.steps
+        steps, whole = self.method.steps, self.profile([0, np.inf])
         return {
             "Z events": f"{self.events:,}",
             "Effective events": f"{self.measured.effective_events:,.0f}",
+            "Response, -<u∥>/<pT>": f"{-whole.mean_parallel[0] / whole.pt[0]:.3f}",
+            "RMS of u⊥": f"{whole.rms_perpendicular[0]:.2f} GeV",
             "Unfolding": f"{self.method.unfolding}, {steps} Bayes step{'s' * (steps != 1)}",
             "Bins (pT × ψ × |u|)": " × ".join(str(axis.size) for axis in self.hist.axes),
             "SET map": "no" if self.sum_et_hist is None else "yes",
         } | {
-            f"Events, {name.replace('_', ' ')}": f"{count:,}"
+            f"Events, {name.replace('sum_et', 'SET').replace('_', ' ')}": f"{count:,}"
             for name, count in self.measured.counts.items()
-            if count and name != "events"
+            if count and name != "events" and (self.sum_et_hist is not None or "sum_et" not in name)
         }
 
     def __getstate__(self) -> dict[str, Any]:

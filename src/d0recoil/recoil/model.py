@@ -8,9 +8,9 @@ from typing import Any, Protocol
 import awkward as ak
 import numpy as np
 
-from d0recoil._jit import inline
+from d0recoil._jit import inline, kernel
 from d0recoil._random import fresh_keys, keys_from_numbers, uniform
-from d0recoil._typing import Floats, Keys, Seed
+from d0recoil._typing import Booleans, Floats, Keys, Seed
 from d0recoil.errors import InputError, warn
 from d0recoil.kinematics import column, components, momenta
 
@@ -29,6 +29,11 @@ class RecoilModel(Protocol):
 
 class KeyedModel(ABC):
     """A recoil model that works on plain arrays, which the fast simulation calls directly."""
+
+    @property
+    def reach(self) -> float:
+        """The boson pT beyond which the model only extrapolates."""
+        return np.inf
 
     @abstractmethod
     def draw(self, px: Floats, py: Floats, keys: Keys) -> Columns:
@@ -59,10 +64,15 @@ class KeyedModel(ABC):
             mixed = fresh_keys(len(px), rng)
         else:
             mixed = keys_from_numbers(_as_numbers(keys, len(px)), 0 if rng is None else rng)
-        missing = ~(np.isfinite(px) & np.isfinite(py))
+        missing, beyond = _survey(px, py, self.reach)
         if any_missing := missing.any():
             warn(f"{missing.sum():,} of {len(px):,} bosons are missing or not finite: u is NaN.")
             px, py = np.where(missing, 0.0, px), np.where(missing, 0.0, py)
+        if beyond:
+            warn(
+                f"{beyond:,} of {len(px):,} bosons lie beyond the library's {self.reach:g} GeV, so "
+                "their recoil is extrapolated. Momenta must be in GeV, not MeV."
+            )
         columns = self.draw(px, py, mixed)
         if "sum_et" not in columns:
             columns["sum_et"] = np.full(len(px), np.nan)
@@ -77,6 +87,17 @@ class NoRecoil(KeyedModel):
 
     def draw(self, px: Floats, py: Floats, keys: Keys) -> Columns:  # noqa: ARG002
         return {"px": np.zeros(len(px)), "py": np.zeros(len(py))}
+
+
+@kernel
+def _survey(px: Floats, py: Floats, reach: float) -> tuple[Booleans, int]:
+    """Which bosons are not finite, and how many others lie beyond the reach."""
+    missing, beyond = np.empty(len(px), np.bool_), 0
+    for i in range(len(px)):
+        squared = px[i] * px[i] + py[i] * py[i]
+        missing[i] = not squared < np.inf
+        beyond += (squared >= reach * reach) & (squared < np.inf)
+    return missing, beyond
 
 
 def _as_numbers(keys: Any, size: int) -> Keys:

@@ -75,6 +75,10 @@ class Sampler(KeyedModel):
             second = _describe_sum_et(recoil_map, sum_et_map)
         self._tables = _Tables(_describe_rows(recoil_map, events), cells, recoils, *second)
 
+    @property
+    def reach(self) -> float:
+        return float(self._tables.rows.edges[-2])
+
     def draw(self, px: Floats, py: Floats, keys: Keys) -> Columns:
         size, has_sum_et = len(px), len(self._tables.sum_et_edges) > 0
         out = np.empty(size), np.empty(size), np.empty(size * has_sum_et), np.empty(size, bool)

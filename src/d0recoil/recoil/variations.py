@@ -22,6 +22,10 @@ class VariedRecoil(KeyedModel):
     response: float
     resolution: float
 
+    @property
+    def reach(self) -> float:
+        return self.nominal.reach
+
     def draw(self, px: Floats, py: Floats, keys: Keys) -> Columns:
         columns = self.nominal.draw(px, py, keys)
         mean = -np.interp(magnitude(px, py), self.pt, self.mean_response)
