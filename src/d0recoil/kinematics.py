@@ -68,8 +68,8 @@ def components(vectors: Any) -> tuple[Floats, Floats]:
         fields = vectors.fields
     elif getattr(vectors, "ndim", None) != 1:
         raise InputError(
-            f"Expected a vector array with one row for each event, but got a {type(vectors).__name__} "
-            "with another shape. For one boson, use vector.zip({'pt': [5.0], 'phi': [1.0]})."
+            f"Expected a vector array with one row for each event, not a {type(vectors).__name__} "
+            'of this shape. For one boson, use vector.zip({"pt": [5.0], "phi": [1.0]}).'
         )
     else:
         fields = list(getattr(getattr(vectors, "dtype", None), "names", None) or ())

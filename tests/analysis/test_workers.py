@@ -30,7 +30,6 @@ events = 200000
 [uncertainties]
 events = 10000
 replicas = 10
-split_check = false
 [fits]
 mass_mt = [60, 90]
 mass_pt = [30, 48]

@@ -14,16 +14,13 @@ import numpy as np
 
 from d0recoil.analysis import toml_file
 from d0recoil.analysis.budget_stage import evaluate_budget
+from d0recoil.analysis.check_stage import start_check
 from d0recoil.analysis.data import WData, detector_for, read_w_data
 from d0recoil.analysis.library_stage import LibraryStage, make_library
 from d0recoil.analysis.result import Result
-from d0recoil.analysis.seeds import stream
 from d0recoil.analysis.settings import AnalysisSettings
 from d0recoil.analysis.w_simulation import WSimulation
 from d0recoil.analysis.workers import Progress, Workers, open_workers
-from d0recoil.analysis.z_simulation import ZSimulation
-from d0recoil.checks import SplitCheck, split_check
-from d0recoil.checks.split import MIN_EVENTS, peak_check
 from d0recoil.errors import AnalysisWarning, InputError, warn
 from d0recoil.fitting import (
     Combination,
@@ -44,7 +41,6 @@ from d0recoil.fitting.variations import detector_variations
 from d0recoil.recoil import RecoilLibrary
 
 _TEMPLATE_FACTOR, _MIN_TEMPLATE = 30, 3_000_000
-_CHECK_FACTOR, _MIN_CHECK, _MAX_CHECK = 4, 20_000, 1_000_000
 _POOR_FIT = 1e-3
 _MANY_BORROWED = 0.1
 
@@ -71,7 +67,7 @@ class Analysis(AnalysisSettings):
         """
         with _gathered_warnings(), open_workers(workers, scheduler, progress) as pool:
             stage = make_library(self, pool)
-            _check(self, stage, pool, peak_only=True)
+            start_check(self, stage, pool, peak_only=True)()
         return stage.library
 
     def run(
@@ -98,8 +94,9 @@ class Analysis(AnalysisSettings):
             with pool.step("Reading W events"):
                 w = read_w_data(self, self.w)
             stage = make_library(self, pool, w, varied=self.uncertainties.budget)
+            finish_check = start_check(self, stage, pool)
             parts = _measure(self, stage, w, pool)
-            check = _check(self, stage, pool)
+            check = finish_check()
         if self.blinding is not None:
             for name in ("fits", "joint", "combination"):
                 parts[name] = parts[name] and self.blinding.blinding.apply(parts[name])
@@ -237,39 +234,3 @@ def _warn_of_fits(fits: Mapping[str, FitResult], templates: Templates) -> None:
                 f"The templates' own error in {name} is {error / fit.stat:.0%} of the statistical "
                 "error. More generator events would reduce it."
             )
-
-
-def _check(
-    settings: Analysis, stage: LibraryStage, pool: Workers, *, peak_only: bool = False
-) -> SplitCheck | None:
-    events, detector = stage.z.sample, stage.detector
-    if not settings.uncertainties.split_check:
-        return None
-    if len(events) < MIN_EVENTS:
-        warn(
-            f"The library has only {len(events)} Z events, so it is very rough, and is not "
-            f"checked: that needs {MIN_EVENTS}."
-        )
-        return None
-    with pool.step("Checking the Z events"):
-        rng = stream(settings.seed, "split check")
-        size = max(_CHECK_FACTOR * len(events), _MIN_CHECK)
-        size = round(size / ZSimulation.of(settings, detector).acceptance())
-        generated = settings.generator.built_in.z(min(size, _MAX_CHECK), rng=rng)
-        if peak_only:
-            check = peak_check(events, generated, detector, settings.selection, rng)
-        else:
-            check = split_check(
-                events,
-                generated,
-                detector,
-                stage.library.response,
-                selection=settings.selection,
-                unfolding=settings.library.unfolding,
-                iterations=settings.library.iterations,
-                spectrum=settings.generator.files is None,
-                rng=rng,
-            )
-    for message in check.failures:
-        warn(message)
-    return check
