@@ -77,7 +77,7 @@ class Window(Settings):
             return self
         mean = np.average(self.luminosity(luminosity), weights=weight)
         energy = self.energy or Table(points=(0,), values=(0,))
-        return self.replace(energy=energy.with_values(energy.values + mean), luminosity=None)
+        return self.replace(energy=energy.with_values(np.add(energy.values, mean)), luminosity=None)
 
 
 class Efficiency(Settings):
