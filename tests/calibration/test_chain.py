@@ -58,6 +58,11 @@ def test_the_simulation_is_d0_like(samples, calibration):
     assert efficiency.u_parallel(10.0) < efficiency.u_parallel(0.0) - 0.02
 
 
+def test_the_scatter_is_that_under_the_candidates_electrons(candidates, calibration):
+    true = column(candidates.lepton.underlying).std()
+    assert calibration.detector.window.scatter == pytest.approx(true, rel=0.1)
+
+
 def test_rotated_windows_measure_what_lies_under_the_electron(candidates, calibration):
     lepton, window = candidates.lepton, calibration.detector.window
     own = column(lepton.underlying - lepton.leakage)

@@ -68,13 +68,17 @@ def measure_detector(
     radius = response.radius if radius is None else radius
     any_recoil = cuts.replace(max_recoil=1e9)
     window = measure_window(select_w(w, any_recoil, radius=radius).events, radius=radius)
+    # The jets of events that fail the recoil cut would make the scatter a fifth too large.
+    scatter = measure_window(select_w(w, cuts, radius=radius).events, radius=radius).window.scatter
     # The library's mass cut removes probes that fail for a hard photon. The radius within which
     # photons merge already stands for that loss.
     probes = select_library_z(z, cuts, radius=radius).events
     efficiency = measure_efficiency(probes, radius=radius, pt=response.efficiency.pt)
     leakage = response.window.model_dump(include={"leakage", "leakage_fraction"})
     detector = response.replace(
-        radius=radius, window=window.window.replace(**leakage), efficiency=efficiency.efficiency
+        radius=radius,
+        window=window.window.replace(**leakage, scatter=scatter),
+        efficiency=efficiency.efficiency,
     )
 
     recoils = LibraryInput.from_events(correct_z(probes[identified(probes)], detector))

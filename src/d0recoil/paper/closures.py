@@ -82,7 +82,6 @@ class _Measurement:
 
     def __init__(self, full: ParticleLevel, candidates: int, z_events: int) -> None:
         self.full, runner, setup = full, full.runner, full.setup
-        self.w = full.w_spectra(candidates)
         self.response = electron_response(full, max(candidates // 4, full.size.closure_w, 100_000))
         form = Detector.model_validate(self.response.values["detector"])
         key = full.key(z_events, form)
@@ -98,6 +97,7 @@ class _Measurement:
         self.templates = runner.once(
             label, key, Templates, lambda: _simulate_w(full, label, fill, events)
         )
+        self.w = full.w_spectra(candidates)
         data = {name: _total(each.hists[name] for each in self.w) for name in OBSERVABLES}
         self.results = fit_all(data, self.templates, setup.fits)
         for result in self.results.values():
