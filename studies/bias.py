@@ -28,11 +28,14 @@ from d0recoil.storage import atomic_path
 # Z events: the samples, and how many of them are also unfolded in the other, slower ways.
 ENSEMBLES = {18_000: (100, 30), 1_000_000: (10, 3), 2_000: (50, 12)}
 W_EVENTS, RESPONSE_EVENTS, REFIT_EVENTS = 80_000_000, 4_000_000, 20_000_000
-BOOTSTRAPPED, REPLICAS, REFITTED = 6, 50, 14
+BOOTSTRAPPED, REPLICAS, REFITTED = 6, 50, 40
+ALL_COMPARED = ("parameterized", 18_000)  # for a precise ratio of the spreads
 Record = dict[str, Any]
 
 
-def library_sample(bed: Testbed, response: BosonResponse, size: int, number: int) -> Record:
+def library_sample(
+    bed: Testbed, response: BosonResponse, size: int, number: int, compare: bool
+) -> Record:
     setup, rng = bed.setup, np.random.default_rng([size, number])
     z = correct_z(setup.z_sample(bed.truth, size, rng), setup.detector)
     measured = LibraryInput.from_events(z)
@@ -44,7 +47,7 @@ def library_sample(bed: Testbed, response: BosonResponse, size: int, number: int
         "true": bed.influence.level(bed.true_map, np.inf),
         "luck": np.zeros(len(bed.names)),
     }
-    for name in ("paper", "none") if number < ENSEMBLES[size][1] else ():
+    for name in ("paper", "none") if compare else ():
         found[name] = level(unfold_recoils(measured, response, Method(unfolding=name)).hist)
     if not setup.generator.fsr:  # with FSR, the recoil in Z events is not the true model's
         ideal = LibraryInput.from_events(ak.with_field(z, z["boson"], "measured_boson"))
@@ -112,17 +115,18 @@ def study(name: str, out: Path, scale: float, workers: Workers) -> None:
     bed = Testbed.prepare(setup, truth, workers, events=round(scale * W_EVENTS))
     response = setup.response(round(scale * RESPONSE_EVENTS), workers, 0)
 
-    def sample(size: int, number: int) -> Record:
+    def sample(size: int, compared: int, number: int) -> Record:
         path = out / f"{name}-{scale:g}-{size}-{number}.json"
-        return kept(path, lambda: library_sample(bed, response, size, number))
+        return kept(path, lambda: library_sample(bed, response, size, number, number < compared))
 
     def refit(number: int) -> Record:
         path = out / f"{name}-{scale:g}-refit-{number}.json"
         return kept(path, lambda: refit_sample(bed, response, workers, number))
 
-    for size, (samples, compared) in ENSEMBLES.items():
+    for size, (samples, some) in ENSEMBLES.items():
+        compared = samples if (name, size) == ALL_COMPARED else some
         numbers = range(max(round(scale * samples), 3))
-        records = list(workers.map(name, partial(sample, size), numbers))
+        records = list(workers.map(name, partial(sample, size, compared), numbers))
         summarise(f"{name}, {size:,} Z × {len(records)}", records, min(compared, len(records)))
     if name == "parameterized":
         pairs = [refit(number) for number in range(max(round(scale * REFITTED), 3))]
