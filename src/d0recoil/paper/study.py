@@ -71,11 +71,12 @@ def header(first: str, names: Iterable[str]) -> list[str]:
 
 
 def mev(value: float | None, *errors: float | None, digits: int = 1) -> str:
-    """A value in GeV and its errors, in MeV."""
+    """A value in GeV and its errors, in MeV. No error is rounded to 0."""
     if value is None or not np.isfinite(value):
         return "n/a"
     shown = f"{round(1000 * value, digits) + 0.0:.{digits}f}"
-    return " ± ".join([shown, *(mev(each, digits=digits) for each in errors)])
+    least = 10.0 ** (-3 - digits)
+    return " ± ".join([shown, *(mev(e and max(e, least), digits=digits) for e in errors)])
 
 
 def mean_and_error(values: Floats) -> tuple[Floats, Floats]:
