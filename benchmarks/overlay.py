@@ -95,7 +95,7 @@ def sample() -> Rows:
     own = ~np.asarray(ours.borrowed)  # the baseline has no rule for thin bins
     for name, edges in (("px", np.linspace(-30, 30, 61)), ("sum_et", np.linspace(0, 250, 51))):
         require_same_shape(
-            *(np.histogram(np.asarray(u[name])[own], edges)[0] for u in (ours, theirs))
+            *(np.histogram(np.asarray(getattr(u, name))[own], edges)[0] for u in (ours, theirs))
         )
     return row("`library.sample`, 5 million bosons", seconds, "NumPy", baseline, 8)
 

@@ -70,7 +70,7 @@ def measure_w(generated, detector, recoil, errors):
     detector_eta = np.arcsinh(np.sinh(eta) + vertex_z / detector.radius)
     unit = vector.zip({"pt": np.ones(len(phi)), "phi": phi})
 
-    u = vector.zip({k: recoil[k] + ak.sum(stray[k], axis=1) for k in ("px", "py")})
+    u = vector.zip({k: getattr(recoil, k) + ak.sum(stray[k], axis=1) for k in ("px", "py")})
     gain = look_up(detector.window.energy, u.dot(unit)) - detector.window.leakage
     lepton = vector.zip({"pt": energy / np.cosh(eta) + gain, "phi": phi})
     u = u - unit * gain

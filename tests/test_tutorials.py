@@ -97,6 +97,7 @@ def test_the_w_mass_is_recovered(execute):
     printed, found = execute(
         "1-w-mass",
         figures=2,
+        warned=["Raise replicas"],
         fits="{name: (fit.value, fit.stat) for name, fit in result.fits.items()}",
         events="result.events",
         recoil="(np.mean(u.px), np.mean(u.py))",
@@ -159,7 +160,7 @@ def test_the_cms_file_gives_its_known_answers(execute, data_dir, monkeypatch):
     printed, found = execute(
         "4-cms-data",
         figures=3,
-        warned=["The library is small"],
+        warned=["The library is small", "Raise replicas"],
         masses="[fit.value for fit in result.fits.values()]",
         ratio="result.fits['mass_mt'].uncertainties['recoil_statistics']"
         " / result.fits['mass_mt'].stat",
