@@ -35,7 +35,8 @@ autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 # Members that serve the package itself. What the page shows is promised to stay.
 _HIDDEN = """
-    model_config, model_post_init, at_sinh_eta, coarse_axes, coarse_folding,
+    model_config, model_post_init, angle_map_axes, measured_angle_axes,
+    at_sinh_eta, coarse_axes, coarse_folding,
     coarse_folding_with_photons, coarse_folding_without_photons, draw, folding, from_residuals,
     averaged, matrix, net_gain, of_activity, reach,
     reweighting, scatter, slope_from_centre, sum_et_axes

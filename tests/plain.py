@@ -17,8 +17,12 @@ class PlainLibrary:
     def __init__(self, library):
         self.pt, self.psi, self.u = library.hist.axes
         self.recoils = self._cumulative(library.hist.values().reshape(self.pt.size, -1))
-        _, self.wide_u, self.sum_et = library.sum_et_hist.axes
-        self.sums = self._cumulative(library.sum_et_hist.values().reshape(-1, self.sum_et.size))
+        self.wide_pt, self.folded, self.wide_u, wide_sum_et = library.sum_et_angles.axes
+        self.sum_et = library.sum_et_hist.axes[2]
+        merged = library.sum_et_hist[{"pt": hist.rebin(edges=self.wide_pt.edges.tolist())}].values()
+        angles = library.sum_et_angles.values()[..., wide_sum_et.index(self.sum_et.centers)]
+        joint = merged[:, None] * angles / (angles.sum(axis=1, keepdims=True) + 1e-300)
+        self.sums = self._cumulative(joint.reshape(-1, self.sum_et.size))
 
     @staticmethod
     def _cumulative(rows):
@@ -34,8 +38,11 @@ class PlainLibrary:
         row = np.minimum(np.searchsorted(self.pt.edges, pt, side="right"), self.pt.size) - 1
         cell = np.searchsorted(self.recoils, row + rng.random(len(pt)))
         angle, size = np.divmod(cell % (self.psi.size * self.u.size), self.u.size)
-        u, phi = self._within(self.u, size, rng), phi + self._within(self.psi, angle, rng)
-        row = row * self.wide_u.size + np.searchsorted(self.wide_u.edges, u, side="right") - 1
+        u, psi = self._within(self.u, size, rng), self._within(self.psi, angle, rng)
+        cell = self.pt.centers[row], np.minimum(psi, 2 * np.pi - psi), u
+        axes, phi = (self.wide_pt, self.folded, self.wide_u), phi + psi
+        bins = [np.searchsorted(a.edges[1:-1], x) for a, x in zip(axes, cell, strict=True)]
+        row = np.ravel_multi_index(bins, [axis.size for axis in axes])
         found = np.searchsorted(self.sums, row + rng.random(len(pt))) % self.sum_et.size
         sum_et = self._within(self.sum_et, found, rng)
         return vector.zip({"px": u * np.cos(phi), "py": u * np.sin(phi), "sum_et": sum_et})

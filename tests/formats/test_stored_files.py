@@ -6,19 +6,33 @@ import numpy as np
 import pytest
 from experiment import bosons
 
-from d0recoil import RecoilLibrary
+from d0recoil import AnalysisWarning, RecoilLibrary
 from d0recoil.fitting import Templates
+from d0recoil.recoil import build_library
 
 HERE = Path(__file__).parent
 
 
-def test_a_library_of_version_1():
-    library = RecoilLibrary.load(HERE / "library-1.zip")
-    assert (library.events, library.provenance["note"]) == (200, "format 1")
-    assert library.hist.sum() == pytest.approx(215.0537925)
-    assert library.profile([0, 500]).mean_parallel == pytest.approx(-5.7908097)
-    assert np.mean(library.sample(bosons(np.full(1000, 20.0)), rng=1).px) < -5
-    assert next(library.replicas(1, rng=1)).hist.sum() == pytest.approx(215, rel=0.3)
+@pytest.mark.parametrize(("version", "sum_et"), [(1, 75.9107052), (2, 75.7807052)])
+def test_a_library_keeps_its_content_and_its_draws(version, sum_et, tmp_path):
+    RecoilLibrary.load(HERE / f"library-{version}.zip").save(tmp_path / "again.zip")
+    for path in (HERE / f"library-{version}.zip", tmp_path / "again.zip"):
+        library = RecoilLibrary.load(path)
+        assert (library.events, library.provenance["note"]) == (200, f"format {version}")
+        assert library.hist.sum() == pytest.approx(215.0537925)
+        assert library.profile([0, 500]).mean_parallel == pytest.approx(-5.7908097)
+        u = library.sample(bosons(np.full(1000, 20.0)), rng=1)
+        assert (np.mean(u.px), np.mean(u.sum_et)) == pytest.approx((-11.1093796, sum_et))
+        replica = next(library.replicas(1, rng=1))
+        assert replica.hist.sum() == pytest.approx(215, rel=0.3)
+        assert (replica.sum_et_angles is None) == (version == 1)
+
+
+def test_events_of_version_1_merge_with_new_ones_and_are_said_to_lack_the_angles():
+    old, new = (RecoilLibrary.load(HERE / f"library-{version}.zip") for version in (1, 2))
+    with pytest.warns(AnalysisWarning, match="SET is drawn without"):
+        merged = build_library(new.measured + old.measured, new.response)
+    assert (merged.events, merged.summary()["SET map"]) == (400, "yes, without ψ")
 
 
 def test_templates_of_version_1():

@@ -62,6 +62,10 @@ def test_unfolding_keeps_every_event_and_makes_up_no_recoil(unfolding):
     assert built.hist.values().min() >= 0
     assert built.hist.sum() == pytest.approx(measured.sum(), rel=1e-9)
     assert built.sum_et_hist.sum() == pytest.approx(measured.sum(), rel=1e-9)
+    if unfolding == "paper":
+        assert built.sum_et_angles is None
+    else:
+        assert built.sum_et_angles.sum() == pytest.approx(measured.sum(), rel=1e-9)
     assert np.array_equal(built.hist.project("u").values() > 0, measured > 0)
 
 
@@ -78,6 +82,7 @@ def test_order_and_chunks_change_no_bit_of_the_input(chunk, seed):
     assert merged.hist == whole.hist
     assert merged.counts == whole.counts
     assert np.array_equal(merged.sum_et.weight, whole.sum_et.weight)
+    assert np.array_equal(merged.sum_et_angles.weight, whole.sum_et_angles.weight)
 
 
 def test_shuffled_chunks_of_seven_give_the_same_library_and_recoils():
@@ -170,22 +175,23 @@ def test_a_saved_library_is_the_same(tmp_path_factory, unfolding, has_sum_et, no
     assert (loaded.hist, loaded.sum_et_hist) == (built.hist, built.sum_et_hist)
     assert loaded.hist.axes["psi"].traits.circular
     assert (loaded.provenance, loaded.method) == (built.provenance, built.method)
-    ours, theirs = (next(each.replicas(1, rng=1)).hist for each in (built, loaded))
-    assert ours == theirs
+    assert loaded.sum_et_angles == built.sum_et_angles
+    ours, theirs = (next(each.replicas(1, rng=1)) for each in (built, loaded))
+    assert (ours.hist, ours.sum_et_angles) == (theirs.hist, theirs.sum_et_angles)
 
 
 def test_a_truncated_newer_or_damaged_file_is_refused(tmp_path):
     library(200).save(path := tmp_path / "library.zip")
-    stored = storage.read_archive(path, kind="library", version=1)
+    stored = storage.read_archive(path, kind="library", version=2)
     path.write_bytes(path.read_bytes()[:-200])
     with pytest.raises(InputError, match="truncated"):
         RecoilLibrary.load(path)
     content = {"kind": "library", "metadata": stored.metadata}
-    storage.write_archive(path, version=2, histograms=stored.histograms, **content)
+    storage.write_archive(path, version=3, histograms=stored.histograms, **content)
     with pytest.raises(InputError, match="newer"):
         RecoilLibrary.load(path)
     cut = {**stored.histograms, "recoil": stored.histograms["recoil"][:5, :, :]}
-    storage.write_archive(path, version=1, histograms=cut, **content)
+    storage.write_archive(path, version=2, histograms=cut, **content)
     with pytest.raises(InputError, match="damaged"):
         RecoilLibrary.load(path)
 

@@ -1,8 +1,10 @@
+from dataclasses import replace
+
 import awkward as ak
 import numpy as np
 import pytest
 import vector
-from experiment import bosons, library, library_of, z_events
+from experiment import TRUTH, bosons, library, library_of, z_events
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from plain import PlainLibrary
@@ -37,6 +39,29 @@ def test_draws_agree_with_the_plain_sampler():
     for quantity in (lambda u: u.px, lambda u: u.py, lambda u: u.sum_et, lambda u: u.sum_et * u.pt):
         assert stats.ks_2samp(np.asarray(quantity(ours)), np.asarray(quantity(twin))).pvalue > 1e-3
     assert stats.spearmanr(ours.sum_et, ours.pt).statistic > 0.1
+
+
+def test_set_keeps_its_link_to_the_scatter_across_the_boson():
+    """At a fixed pT and |u|, a recoil at right angles to the boson needs a noisy event."""
+    boson = bosons(np.random.default_rng(3).uniform(8, 20, 400_000))
+
+    def link(model):
+        u = model.sample(boson, rng=4)
+        size, sum_et, angle = (np.asarray(x) for x in (u.pt, u.sum_et, abs(u.py) / u.pt))
+        design = np.column_stack([angle**2, size, size**2, boson.pt, np.ones(len(size))])
+        return np.linalg.lstsq(design, sum_et)[0][0]
+
+    assert link(TRUTH) > 20
+    assert link(library(100_000)) == pytest.approx(link(TRUTH), rel=0.2)
+    assert link(replace(library(100_000), sum_et_angles=None)) < 0.3 * link(TRUTH)
+
+
+def test_events_without_set_get_that_of_the_others():
+    events = z_events(200)
+    sum_et = np.where(np.asarray(events.boson.pt) < 8, 77.0, np.nan)
+    with pytest.warns(AnalysisWarning, match="have no SET"):
+        built = library_of(ak.with_field(events, sum_et, "sum_et"))
+    assert np.asarray(built.sample(BOSONS, rng=1).sum_et) == pytest.approx(77.5, abs=2.5)
 
 
 @quick

@@ -9,6 +9,7 @@ from typing import Any
 import awkward as ak
 import numpy as np
 
+from d0recoil._html import html_table
 from d0recoil._random import keys_from_numbers
 from d0recoil._typing import Floats, Integers, Seed
 from d0recoil.checks.comparison import (
@@ -24,7 +25,6 @@ from d0recoil.errors import InputError
 from d0recoil.events import Selection, dilepton, recoil, select_library_z
 from d0recoil.events.records import invariant_mass, weights
 from d0recoil.fitting.results import goodness
-from d0recoil.fitting.templates import html_table
 from d0recoil.kinematics import (
     column,
     components,

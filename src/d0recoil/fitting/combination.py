@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from d0recoil._html import html_table
 from d0recoil._typing import Floats
 from d0recoil.errors import InputError
 from d0recoil.fitting.results import (
@@ -19,7 +20,6 @@ from d0recoil.fitting.results import (
     plain,
     uncertainty_rows,
 )
-from d0recoil.fitting.templates import html_table
 
 
 @dataclass(frozen=True, repr=False, eq=False)

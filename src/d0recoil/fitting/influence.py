@@ -28,8 +28,8 @@ from d0recoil.fitting.propagation import scores
 from d0recoil.fitting.results import FitResult
 from d0recoil.fitting.templates import Templates
 from d0recoil.recoil import RecoilModel
-from d0recoil.recoil.binning import Axes, parents
-from d0recoil.recoil.model import draw_columns
+from d0recoil.recoil.binning import Axes, widen
+from d0recoil.recoil.model import Columns, draw_columns
 from d0recoil.recoil.sampler import donors
 
 
@@ -103,10 +103,7 @@ class Influence:
 
         ``recoil_map`` is on these axes or finer ones, and holds this many effective ``events``.
         """
-        values = recoil_map.values()
-        for dimension, (fine, coarse) in enumerate(zip(recoil_map.axes, self.axes, strict=True)):
-            starts = np.searchsorted(parents(fine, coarse), np.arange(coarse.size))
-            values = np.add.reduceat(values, starts, axis=dimension)
+        values = widen(recoil_map.values(), recoil_map.axes, self.axes)
         rows, angles, _ = values.shape
         values = (values + values[:, ::-1])[:, : angles // 2].reshape(rows, -1)
         content = values.sum(axis=1)
@@ -114,20 +111,27 @@ class Influence:
         pooled = ((np.arange(rows) >= first[:, None]) & (np.arange(rows) <= last[:, None])) @ values
         return np.asarray(self._table @ (pooled / pooled.sum(axis=1, keepdims=True)).ravel())
 
+    def weighting_shift(self, boson_pt: Floats, drawn: Columns, weight: Floats) -> Floats:
+        """The shift of each fit if the recoils ``drawn`` for bosons along x get these weights."""
+        cells = _tabulated(boson_pt, drawn, weight / weight.mean() - 1, self.axes).sum(axis=0)
+        in_row = np.maximum(cells[..., 0].sum(axis=(1, 2), keepdims=True), 1)
+        return np.asarray(self._table.mean(axis=0) @ (cells[..., 1] / in_row).ravel())
+
+
+def _tabulated(boson_pt: Floats, drawn: Columns, weight: Floats, axes: Axes) -> Floats:
+    """(half, pT, ψ below π, u, [events, weight]) of recoils for bosons along x."""
+    size, edges = len(boson_pt), (np.array(axes.pt.edges), np.array(axes.u.edges))
+    cells = np.zeros((2, axes.pt.size, axes.psi.size // 2, axes.u.size, 2))
+    rows, boson = np.arange(size, dtype=np.uint32), (boson_pt, np.zeros(size))
+    _tabulate(rows, *boson, drawn["px"], drawn["py"], weight, np.ones((1, size)), *edges, cells)
+    return cells
+
 
 def tabulate_draws(recoil: RecoilModel, boson_pt: Floats, axes: Axes, rng: Seed) -> hist.Hist:
     """The map of a recoil drawn for each of these bosons, on the axes of an `Influence`."""
-    size, zeros = len(boson_pt), np.zeros(len(boson_pt))
-    drawn = draw_columns(recoil, boson_pt, zeros, fresh_keys(size, rng))
-    cells = np.zeros((2, axes.pt.size, axes.psi.size // 2, axes.u.size, 1))
-    rows, edges = (
-        np.arange(size, dtype=np.uint32),
-        (np.array(axes.pt.edges), np.array(axes.u.edges)),
-    )
-    _tabulate(
-        rows, boson_pt, zeros, drawn["px"], drawn["py"], zeros, np.empty((0, 0)), *edges, cells
-    )
-    half = cells.mean(axis=0)[..., 0]
+    zeros = np.zeros(len(boson_pt))
+    drawn = draw_columns(recoil, boson_pt, zeros, fresh_keys(len(boson_pt), rng))
+    half = _tabulated(boson_pt, drawn, zeros, axes)[..., 0].mean(axis=0)
     return hist.Hist(*axes, data=np.concatenate([half, half[:, ::-1]], axis=1))
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from d0recoil._html import html_table
 from d0recoil._typing import Floats
 from d0recoil.errors import warn
 from d0recoil.fitting.backgrounds import Background
@@ -16,7 +17,7 @@ from d0recoil.fitting.likelihood import PARAMETERS, Likelihood
 from d0recoil.fitting.minimum import MASS, WIDTH, Minimum
 from d0recoil.fitting.propagation import group_noise
 from d0recoil.fitting.results import chi2_probability, goodness, measured, plain
-from d0recoil.fitting.templates import Templates, html_table
+from d0recoil.fitting.templates import Templates
 
 LEVELS = (0.68, 0.95)
 

@@ -11,8 +11,8 @@ import hist
 import numpy as np
 from scipy import special
 
+from d0recoil._html import html_table
 from d0recoil._typing import Floats
-from d0recoil.fitting.templates import html_table
 
 
 class Scan(NamedTuple):

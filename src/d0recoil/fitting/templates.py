@@ -6,7 +6,6 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from html import escape
 from typing import Any
 
 import hist
@@ -14,6 +13,7 @@ import numpy as np
 from pydantic import ValidationError
 
 from d0recoil import storage
+from d0recoil._html import html_table
 from d0recoil._settings import suggest
 from d0recoil._typing import Floats
 from d0recoil.errors import InputError
@@ -227,8 +227,3 @@ def require_physical(**parameters: float) -> None:
     for name, value in parameters.items():
         if not 0 < value < np.inf:
             raise InputError(f"The {name} must be a positive number of GeV, not {value}.")
-
-
-def html_table(title: str, rows: Mapping[str, str]) -> str:
-    body = "".join(f"<tr><td>{escape(k)}</td><td>{escape(v)}</td></tr>" for k, v in rows.items())
-    return f'<table><tr><th colspan="2">{escape(title)}</th></tr>{body}</table>'

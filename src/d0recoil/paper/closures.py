@@ -90,7 +90,8 @@ class _Measurement:
         self.z_events = self.z.values["effective_events"]
 
         events = min(full.size.w_events, _SIMULATED_FOR_EACH * candidates)
-        recoil = Sampler(self.z.hists["smooth"], self.z.hists["sum_et"], self.z_events)
+        maps = self.z.hists
+        recoil = Sampler(maps["smooth"], maps["sum_et"], self.z_events, maps["sum_et_angles"])
         model: Any = {"detector": self.detector, "recoil": recoil, "selection": setup.selection}
         fill = partial(fill_templates, **model, line_shape=LineShape(mass=MASS, width=WIDTH))
         label, key = f"Templates for {candidates:,} W candidates", [*key, events]

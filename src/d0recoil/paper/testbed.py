@@ -12,6 +12,7 @@ import numpy as np
 from pydantic import Field
 from scipy import ndimage
 
+from d0recoil._random import fresh_keys
 from d0recoil._settings import Settings
 from d0recoil._typing import Floats, Seed
 from d0recoil.analysis.settings import GeneratorSettings
@@ -24,6 +25,7 @@ from d0recoil.fitting import Binning, FitResult, Fits, LineShape, Templates, fit
 from d0recoil.fitting.fill import fill_templates
 from d0recoil.fitting.influence import Influence, Scores, measure_influence, tabulate_draws
 from d0recoil.recoil import BosonResponse, LibraryBinning, RecoilModel
+from d0recoil.recoil.model import draw_columns
 from d0recoil.simulation import Generator, simulate_z
 
 W_EVENTS = 500_000
@@ -147,6 +149,20 @@ class Testbed:
             for _ in range(math.ceil(draws / len(self.boson_pt)))
         )
         return self.shift_of_map(sum(others, first))
+
+    def shift_through_sum_et(self, recoil: RecoilModel, draws: int, rng: Seed) -> Floats:
+        """What the W's efficiency in SET adds to `shift`, as the model's SET is not the truth's."""
+        efficiency, pt = self.setup.detector.efficiency.sum_et, self.boson_pt
+        if efficiency is None:
+            return np.zeros(len(self.names))
+        rng = np.random.default_rng(rng)
+
+        def effect(model: RecoilModel) -> Floats:
+            drawn = draw_columns(model, pt, np.zeros(len(pt)), fresh_keys(len(pt), rng))
+            return self.influence.weighting_shift(pt, drawn, efficiency(drawn["sum_et"]))
+
+        rounds = range(math.ceil(draws / len(pt)))
+        return np.asarray(np.mean([effect(recoil) - effect(self.truth) for _ in rounds], axis=0))
 
     def luck(self, ideal: hist.Hist) -> Floats:
         """The shift that a Z sample's own fluctuations cause, given its map on the true boson.

@@ -85,6 +85,8 @@ def analyse_z(full: ParticleLevel, events: int, response: Detector) -> Piece:
         measured = LibraryInput.from_events(corrected, binning)
         library, tune = build_library(measured, kernel), tune_recoil(corrected, simulated)
         assert library.sum_et_hist is not None
+        assert library.sum_et_angles is not None
+        hists["sum_et_angles"] = library.sum_et_angles
         hists |= {"smooth": library.hist, "sum_et": library.sum_et_hist, "none": measured.hist}
         hists["paper"] = unfold_recoils(measured, kernel, Method(unfolding="paper")).hist
 

@@ -18,7 +18,7 @@ from d0recoil.recoil.prior import SmoothPrior
 from d0recoil.recoil.response import BosonResponse
 from d0recoil.recoil.unfold import Method
 
-KIND, FORMAT_VERSION = "library", 1
+KIND, FORMAT_VERSION = "library", 2
 
 
 def write(
@@ -31,14 +31,18 @@ def write(
     method: Method,
     prior: SmoothPrior | None,
     provenance: Mapping[str, Any],
+    sum_et_angles: Hist | None,
 ) -> None:
     histograms = {
         "recoil": hist,
         "sum_et": sum_et_hist,
+        "sum_et_angles": sum_et_angles,
         "response": response and response.hist,
         **measured.recoils.to_histograms("measured_recoil"),
         **measured.sum_et.to_histograms("measured_sum_et"),
     }
+    if measured.sum_et_angles is not None:
+        histograms |= measured.sum_et_angles.to_histograms("measured_sum_et_angles")
     storage.write_archive(
         path,
         kind=KIND,
@@ -69,27 +73,31 @@ def _fields(metadata: Mapping[str, Any], histograms: Mapping[str, Hist]) -> dict
     shapes = {
         "recoil": binning.axes().shape,
         "sum_et": tuple(axis.size for axis in binning.sum_et_axes()),
+        "sum_et_angles": tuple(axis.size for axis in binning.angle_map_axes()),
     }
-    maps = {"recoil": histograms["recoil"], "sum_et": histograms.get("sum_et")}
+    maps = {name: histograms.get(name) for name in shapes} | {"recoil": histograms["recoil"]}
     for name, each in maps.items():
         # The compiled sampler trusts these shapes and contents.
         if each is not None and not (
             each.shape == shapes[name] and each.values().min() >= 0 and 0 < each.sum() < np.inf
         ):
             raise ValueError(f"its {name} map does not match its settings")
-    recoils, sum_et = (
-        Cells.from_histograms(
-            shape, histograms[f"measured_{name}_codes"], histograms[f"measured_{name}_sums"]
-        )
-        for name, shape in shapes.items()
-    )
+
+    def cells(name: str, shape: tuple[int, ...]) -> Cells:
+        parts = histograms[f"measured_{name}_codes"], histograms[f"measured_{name}_sums"]
+        return Cells.from_histograms(shape, *parts)
+
+    recoils, sum_et, angles = *(cells(name, shapes[name]) for name in ("recoil", "sum_et")), None
+    if "measured_sum_et_angles_codes" in histograms:  # from format 2 on
+        angles = cells("sum_et_angles", tuple(x.size for x in binning.measured_angle_axes()))
     events, prior = metadata["response_events"], metadata["prior"]
     return {
         "hist": maps["recoil"],
         "sum_et_hist": maps["sum_et"],
-        "measured": LibraryInput(binning, recoils, sum_et, metadata["counts"]),
+        "measured": LibraryInput(binning, recoils, sum_et, metadata["counts"], angles),
         "response": events and BosonResponse(binning, histograms["response"], events),
         "method": Method(**metadata["method"]),
         "prior": prior and SmoothPrior(**{k: np.array(v) for k, v in prior.items()}),
         "provenance": metadata["provenance"],
+        "sum_et_angles": maps["sum_et_angles"],
     }

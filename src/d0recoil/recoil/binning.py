@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
@@ -16,7 +17,9 @@ MAX_CELLS = 30_000_000
 _WIDE_PT = ((70, 2), (120, 5), (200, 10), (300, 25), (500, 50))
 _WIDE_RECOIL = ((40, 0.5), (70, 1), (120, 2.5), (200, 10), (500, 25), (1000, 100))
 _SUM_ET = ((300, 5), (1000, 25), (3000, 100), (10000, 1000))
-_SUM_ET_RECOIL_BINS = 8
+_SUM_ET_RECOIL_BINS, _ANGLE_MAP_SUM_ET_BINS = 8, 3
+# In units of π/32. They narrow towards π, where the recoils of hard bosons lie.
+_ANGLE_MAP_EDGES = (0, 8, 12, 16, 20, 22, 24, 26, 28, 29, 30, 31, 32)
 
 
 class Axes(NamedTuple):
@@ -79,13 +82,24 @@ class LibraryBinning(Settings):
     def sum_et_axes(self) -> tuple[Variable, Variable, Variable]:
         """The axes of the second map: pT, the recoil in wider bins, and SET."""
         pt, _, u = self.axes()
-        wide = np.union1d(u.edges[::_SUM_ET_RECOIL_BINS], u.edges[-1])
-        return pt, variable(wide, "u"), variable(_edges(_SUM_ET), "sum_et")
+        return pt, _thinned(u, _SUM_ET_RECOIL_BINS), variable(_edges(_SUM_ET), "sum_et")
+
+    def angle_map_axes(self) -> tuple[Variable, Variable, Variable, Variable]:
+        """The axes of the third map: pT, ψ folded onto 0 to π, the recoil and SET, all wide."""
+        (pt, psi, _), (_, u, sum_et) = self.coarse_axes(), self.sum_et_axes()
+        steps = np.unique(np.round(np.multiply(_ANGLE_MAP_EDGES, psi.size / 64)).astype(int))
+        return pt, variable(psi.edges[steps], "psi"), u, _thinned(sum_et, _ANGLE_MAP_SUM_ET_BINS)
+
+    def measured_angle_axes(self) -> tuple[Variable, Regular, Variable, Variable]:
+        """The axes of the events behind that map, with even steps in ψ, as the response needs."""
+        pt, _, u, sum_et = self.angle_map_axes()
+        return pt, self.coarse_axes().psi, u, sum_et
 
 
 _LABELS = {
     "pt": "Boson $p_T$ [GeV]",
     "measured_pt": "Measured boson $p_T$ [GeV]",
+    "psi": r"$\psi$",
     "u": "$|u|$ [GeV]",
     "sum_et": "SET [GeV]",
 }
@@ -95,8 +109,12 @@ def variable(edges: Any, name: str) -> Variable:
     return Variable(edges, name=name, label=_LABELS[name], flow=False)
 
 
+def _thinned(axis: Variable, step: int) -> Variable:
+    return variable(np.union1d(axis.edges[::step], axis.edges[-1]), axis.name)
+
+
 def _axes(pt: Floats, angles: int, u: Floats) -> Axes:
-    psi = Regular(angles, 0, 2 * np.pi, circular=True, name="psi", label=r"$\psi$")
+    psi = Regular(angles, 0, 2 * np.pi, circular=True, name="psi", label=_LABELS["psi"])
     return Axes(variable(pt, "pt"), psi, variable(u, "u"))
 
 
@@ -128,3 +146,12 @@ def _merge(edges: Floats, largest: Floats, step: int) -> Floats:
 def parents(fine: Any, coarse: Any) -> Integers:
     """For each bin of the fine axis, the bin of the coarse one that holds it."""
     return np.asarray(coarse.index(fine.centers))
+
+
+def widen(values: Floats, fine: Sequence[Any], coarse: Sequence[Any]) -> Floats:
+    """Sum the leading dimensions of an array from their fine axes onto wider ones."""
+    for dimension, (old, new) in enumerate(zip(fine, coarse, strict=True)):
+        if old.size != new.size:
+            starts = np.searchsorted(parents(old, new), np.arange(new.size))
+            values = np.add.reduceat(values, starts, axis=dimension)
+    return values

@@ -6,12 +6,12 @@ import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, fields
 from functools import cached_property
-from html import escape
 from typing import Any
 
 import hist
 import numpy as np
 
+from d0recoil._html import html_table
 from d0recoil._typing import Floats, Keys, Seed
 from d0recoil._version import __version__
 from d0recoil.errors import InputError, warn
@@ -22,7 +22,8 @@ from d0recoil.recoil.prior import SmoothPrior
 from d0recoil.recoil.profile import Profile, fitted_response, profile
 from d0recoil.recoil.response import BosonResponse
 from d0recoil.recoil.sampler import Sampler
-from d0recoil.recoil.unfold import Method, unfold_recoils, unfold_sum_et
+from d0recoil.recoil.sum_et import unfold_sum_et, unfold_sum_et_angles
+from d0recoil.recoil.unfold import Method, unfold_recoils
 from d0recoil.recoil.variations import VariedRecoil, statistical_errors
 
 _NOTICES = {
@@ -52,6 +53,9 @@ class RecoilLibrary(KeyedModel):
         What it was unfolded from, and how.
     provenance
         The package's version, and whatever its maker recorded: files, settings, cut flow.
+    sum_et_angles
+        The same events in wide bins of (true pT, ψ folded onto 0 to π, abs(u), SET), which share
+        ``sum_et_hist`` out over ψ. None with the paper's unfolding, and in files of format 1.
     """
 
     hist: hist.Hist
@@ -61,6 +65,7 @@ class RecoilLibrary(KeyedModel):
     method: Method
     prior: SmoothPrior | None = None
     provenance: Mapping[str, Any] = field(default_factory=dict)
+    sum_et_angles: hist.Hist | None = None
 
     @property
     def events(self) -> int:
@@ -74,7 +79,8 @@ class RecoilLibrary(KeyedModel):
     @cached_property
     def sampler(self) -> Sampler:
         """A recoil model that draws as the library does, and is far smaller to send to workers."""
-        return Sampler(self.hist, self.sum_et_hist, self.measured.effective_events)
+        events = self.measured.effective_events
+        return Sampler(self.hist, self.sum_et_hist, events, self.sum_et_angles)
 
     def draw(self, px: Floats, py: Floats, keys: Keys) -> Columns:
         """Recoils on plain arrays. `sample` is the way for users."""
@@ -143,6 +149,7 @@ class RecoilLibrary(KeyedModel):
     def summary(self) -> dict[str, str]:
         """What the library holds, in words."""
         steps, whole = self.method.steps, self.profile([0, np.inf])
+        by_angle = "yes, without ψ" if self.sum_et_angles is None else "yes"
         return {
             "Z events": f"{self.events:,}",
             "Effective events": f"{self.measured.effective_events:,.0f}",
@@ -150,7 +157,7 @@ class RecoilLibrary(KeyedModel):
             "RMS of u⊥": f"{whole.rms_perpendicular[0]:.2f} GeV",
             "Unfolding": f"{self.method.unfolding}, {steps} Bayes step{'s' * (steps != 1)}",
             "Bins (pT × ψ × |u|)": " × ".join(str(axis.size) for axis in self.hist.axes),
-            "SET map": "no" if self.sum_et_hist is None else "yes",
+            "SET map": "no" if self.sum_et_hist is None else by_angle,
         } | {
             f"Events, {name.replace('sum_et', 'SET').replace('_', ' ')}": f"{count:,}"
             for name, count in self.measured.counts.items()
@@ -164,10 +171,7 @@ class RecoilLibrary(KeyedModel):
         return f"<RecoilLibrary of {self.events:,} Z events, unfolding={self.method.unfolding!r}>"
 
     def _repr_html_(self) -> str:
-        rows = "".join(
-            f"<tr><td>{escape(k)}</td><td>{escape(v)}</td></tr>" for k, v in self.summary().items()
-        )
-        return f'<table><tr><th colspan="2">Recoil library</th></tr>{rows}</table>'
+        return html_table("Recoil library", self.summary())
 
 
 def build_library(
@@ -200,6 +204,11 @@ def build_library(
             warn(f"{count:,} Z events {notice}.")
     if 0 < (count := measured.counts["without_sum_et"]) < measured.counts["events"]:
         warn(f"{count:,} Z events have no SET. The SET map is made of the others.")
+    if measured.sum_et_angles is None and len(measured.sum_et.codes):
+        warn(
+            "These Z events were binned for a library of format 1, so SET is drawn without regard "
+            "to ψ. With an efficiency in SET that shifts the fits by a few MeV: bin them anew."
+        )
     return assemble(
         measured, response, method, None, {"version": __version__, **(provenance or {})}
     )
@@ -222,6 +231,9 @@ def assemble(
     if (lost := true.unexplained / measured.recoils.weight.sum()) > 1e-9:
         warn(f"The response cannot explain {lost:.3%} of the Z events, which are left out.")
     sum_et = unfold_sum_et(measured, response, true.hist)
+    angles = None
+    if sum_et is not None and method.unfolding != "paper":
+        angles = unfold_sum_et_angles(measured, response, true.hist)
     return RecoilLibrary(
-        true.hist, sum_et, measured, response, method, true.prior, provenance or {}
+        true.hist, sum_et, measured, response, method, true.prior, provenance or {}, angles
     )

@@ -35,6 +35,7 @@ class LibraryInput:
     recoils: Cells
     sum_et: Cells
     counts: Mapping[str, int]
+    sum_et_angles: Cells | None = None  # a library of format 1 has none
 
     @classmethod
     def from_events(
@@ -61,6 +62,8 @@ class LibraryInput:
         clamped = np.clip(found, 0, sum_et_axis.size - 1)
         floored = column(corrected["floored"])[held] if "floored" in fields else ()
         marked = held, weight < 0, floored, usable & ~held, ~usable, ~known, found != clamped
+        coarse = binning.measured_angle_axes()
+        in_angle_map = pt[held][known], psi[known], u[known], sum_et_axis.centers[clamped]
         return cls(
             binning,
             Cells.fill(axes.shape, (rows, axes.psi.index(psi), axes.u.index(u)), weight),
@@ -73,6 +76,11 @@ class LibraryInput:
                 name: int(np.count_nonzero(mask))
                 for name, mask in zip(COUNTS + SUM_ET_COUNTS, marked, strict=True)
             },
+            Cells.fill(
+                tuple(axis.size for axis in coarse),
+                [axis.index(each) for axis, each in zip(coarse, in_angle_map, strict=True)],
+                weight[known],
+            ),
         )
 
     def __add__(self, other: LibraryInput) -> LibraryInput:
@@ -81,7 +89,11 @@ class LibraryInput:
         counts = Counter(self.counts)
         counts.update(other.counts)
         return LibraryInput(
-            self.binning, self.recoils + other.recoils, self.sum_et + other.sum_et, dict(counts)
+            self.binning,
+            self.recoils + other.recoils,
+            self.sum_et + other.sum_et,
+            dict(counts),
+            self.sum_et_angles and other.sum_et_angles and self.sum_et_angles + other.sum_et_angles,
         )
 
     @property
@@ -102,7 +114,7 @@ class LibraryInput:
         return Hist(*axes, data=0.5 * (values + values[:, ::-1]) if mirrored else values)
 
     def resampled(self, rng: Seed) -> LibraryInput:
-        """A bootstrap replica of the recoils. The SET map is kept as it is."""
+        """A bootstrap replica of the recoils. The maps of SET are kept as they are."""
         rng = np.random.default_rng(rng)
         while True:  # of a handful of events, a replica can come out empty
             replica = replace(self, recoils=self.recoils.resampled(rng))

@@ -16,7 +16,7 @@ from d0recoil._typing import Floats, Integers
 from d0recoil.errors import InputError, warn
 from d0recoil.events.records import weights
 from d0recoil.kinematics import components, magnitude, u_parallel, u_perpendicular
-from d0recoil.recoil.binning import LibraryBinning, parents, variable
+from d0recoil.recoil.binning import LibraryBinning, variable, widen
 from d0recoil.recoil.cells import cancel_negative
 from d0recoil.recoil.corrections import require_corrected
 from d0recoil.unfolding.folding import Folding
@@ -127,8 +127,7 @@ class BosonResponse:
 
     def _coarsened(self, values: Floats) -> Folding:
         fine, coarse = self.binning.axes(), self.binning.coarse_axes()
-        starts = np.searchsorted(parents(fine.pt, coarse.pt), np.arange(coarse.pt.size))
-        values = np.add.reduceat(values, starts, axis=1)
+        values = widen(values, (fine.psi, fine.pt), (fine.psi, coarse.pt))
         while len(values) > coarse.psi.size:
             values = values[::2] + 0.5 * (values[1::2] + np.roll(values[1::2], 1, axis=0))
         return Folding(values)

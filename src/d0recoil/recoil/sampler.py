@@ -11,9 +11,9 @@ from d0recoil._jit import inline, kernel
 from d0recoil._random import uniform
 from d0recoil._typing import Booleans, Floats, Integers, Keys
 from d0recoil.recoil.alias import AliasTable, alias_table, draw_labels
-from d0recoil.recoil.binning import parents
 from d0recoil.recoil.model import Columns, KeyedModel, boson_direction
 from d0recoil.recoil.profile import fitted_response, profile
+from d0recoil.recoil.sum_et import conditional_sum_et
 
 MIN_EVENTS = 10
 _ANGLE_SHIFT = 10  # a cell's label is its ψ bin, shifted by this, plus its recoil bin
@@ -48,7 +48,7 @@ class _Tables(NamedTuple):
     cells: _Cells
     recoils: AliasTable
     sum_et: AliasTable
-    wide_bins: Integers  # the SET map's bin for each bin of the recoil
+    sum_et_rows: tuple[Integers, Integers, Integers]  # the offsets of a `Conditional`
     sum_et_edges: Floats  # empty if there is no SET map
 
 
@@ -63,16 +63,25 @@ def donors(centres: Floats, events: Floats) -> tuple[Integers, Integers]:
 class Sampler(KeyedModel):
     """All that drawing needs of a library, which is much less to send to a worker."""
 
-    def __init__(self, recoil_map: hist.Hist, sum_et_map: hist.Hist | None, events: float) -> None:
+    def __init__(
+        self,
+        recoil_map: hist.Hist,
+        sum_et_map: hist.Hist | None,
+        events: float,
+        angle_map: hist.Hist | None = None,
+    ) -> None:
         pt, psi, u = recoil_map.axes
         cells = _Cells(
             np.cos(psi.centers), np.sin(psi.centers), 2 * np.pi / psi.size, np.array(u.edges)
         )
         labels = (np.arange(psi.size)[:, None] << _ANGLE_SHIFT) + np.arange(u.size)
         recoils = alias_table(recoil_map.values().reshape(pt.size, -1), labels.ravel())
-        second = recoils, np.empty(0, np.int64), np.empty(0)
+        nothing = np.empty(0, np.uint32)
+        second = recoils, (nothing, nothing, nothing), np.empty(0)
         if sum_et_map is not None:
-            second = _describe_sum_et(recoil_map, sum_et_map)
+            given, axis = conditional_sum_et(recoil_map, sum_et_map, angle_map), sum_et_map.axes[2]
+            table = alias_table(given.weights, np.arange(axis.size))
+            second = table, given[1:], np.array(axis.edges)
         self._tables = _Tables(_describe_rows(recoil_map, events), cells, recoils, *second)
 
     @property
@@ -87,18 +96,6 @@ class Sampler(KeyedModel):
         if not has_sum_et:
             del columns["sum_et"]
         return columns
-
-
-def _describe_sum_et(recoil_map: hist.Hist, sum_et_map: hist.Hist) -> tuple[AliasTable, Any, Any]:
-    u, (_, wide_u, sum_et) = recoil_map.axes[2], sum_et_map.axes
-    content = sum_et_map.values().reshape(-1, sum_et.size)
-    needed = np.add.reduceat(recoil_map.values().sum(axis=1), u.index(wide_u.edges[:-1]), axis=1)
-    # Only events without a SET, or cancelled by negative weights, leave a needed row empty.
-    gaps = (needed.ravel() > 0) & (content.sum(axis=1) <= 0)
-    table = alias_table(
-        np.where(gaps[:, None], content.sum(axis=0), content), np.arange(sum_et.size)
-    )
-    return table, parents(u, wide_u).astype(np.int64), np.array(sum_et.edges)
 
 
 def _describe_rows(recoil_map: hist.Hist, events: float) -> _Rows:
@@ -191,19 +188,19 @@ def _draw_block(
     sources, shift, marks = _choose_rows(pt, keys, tables.rows)
     labels = draw_labels(tables.recoils, sources, keys, 1)
     along, across = _place(labels, keys, tables.cells)
-    for i in range(len(px)):
-        cos, sin, shifted = px[i] / pt[i], py[i] / pt[i], along[i] + shift[i]
-        ux[i], uy[i] = shifted * cos - across[i] * sin, shifted * sin + across[i] * cos
+    cos, sin = px / pt, py / pt
     for i in range(len(px)):
         borrowed[i] = marks[i]
         if pt[i] == 0:
-            (cos, sin), shifted = boson_direction(0.0, 0.0, 0.0, keys[i]), along[i] + shift[i]
-            ux[i], uy[i] = shifted * cos - across[i] * sin, shifted * sin + across[i] * cos
+            cos[i], sin[i] = boson_direction(0.0, 0.0, 0.0, keys[i])
+    for i in range(len(px)):
+        shifted = along[i] + shift[i]
+        ux[i], uy[i] = shifted * cos[i] - across[i] * sin[i], shifted * sin[i] + across[i] * cos[i]
     if len(sum_et):
-        wide_bins, edges = tables.wide_bins, tables.sum_et_edges
-        per_row = wide_bins[-1] + 1
+        (by_pt, by_angle, by_size), edges = tables.sum_et_rows, tables.sum_et_edges
         for i in range(len(px)):
-            sources[i] = sources[i] * per_row + wide_bins[np.uint64(labels[i] & _SIZE_MASK)]
+            angle, size = np.uint64(labels[i] >> _ANGLE_SHIFT), np.uint64(labels[i] & _SIZE_MASK)
+            sources[i] = by_pt[sources[i]] + by_angle[angle] + by_size[size]
         found = draw_labels(tables.sum_et, sources, keys, 2)
         for i in range(len(px)):
             low, high = edges[found[i]], edges[np.uint64(found[i] + 1)]

@@ -1,4 +1,4 @@
-"""From the maps on measured pT to those on true pT, through the unfolding module."""
+"""From the recoil map on measured pT to that on true pT, through the unfolding module."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from d0recoil.recoil.fsr import remove_photons, with_fsr_correction
 from d0recoil.recoil.measured import LibraryInput
 from d0recoil.recoil.prior import SmoothPrior, fit_prior, refit_prior
 from d0recoil.recoil.response import BosonResponse
-from d0recoil.unfolding.folding import Folding, bayes_step, bayes_steps
+from d0recoil.unfolding.folding import bayes_steps
 
 _DEFAULT_ITERATIONS = {"smooth": 1, "paper": 10, "none": 0}
 
@@ -105,21 +105,3 @@ def unfold_recoils(
 
 def _angle_first(values: Floats) -> Floats:
     return np.ascontiguousarray(values.transpose(1, 0, 2))
-
-
-def unfold_sum_et(
-    measured: LibraryInput, response: BosonResponse | None, recoil_map: hist.Hist
-) -> hist.Hist | None:
-    """The map of (true pT, abs(u), SET): one Bayes step, with the recoil map as the prior."""
-    if measured.sum_et.weight.sum() <= 0:
-        return None
-    pt, wide_u, sum_et = measured.binning.sum_et_axes()
-    values = measured.sum_et.dense([np.arange(axis.size) for axis in (pt, wide_u, sum_et)])
-    if response is not None:
-        starts = recoil_map.axes["u"].index(wide_u.edges[:-1])
-        marginal = np.add.reduceat(recoil_map.values().sum(axis=1), starts, axis=1)
-        prior = np.repeat(marginal, sum_et.size, axis=1)[None]
-        folding = Folding(response.hist.values().sum(axis=0, keepdims=True))
-        step = bayes_step(folding, values.reshape(prior.shape), prior)
-        values = step.unfolded.reshape(values.shape)
-    return hist.Hist(pt, wide_u, sum_et, data=values)
