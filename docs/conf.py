@@ -39,7 +39,7 @@ _HIDDEN = """
     at_sinh_eta, coarse_axes, coarse_folding,
     coarse_folding_with_photons, coarse_folding_without_photons, draw, folding, from_residuals,
     averaged, matrix, net_gain, of_activity, reach,
-    reweighting, scatter, slope_from_centre, sum_et_axes
+    reweighting, scatter, slope_from_centre, sum_et_axes, terms, is_exact
 """
 autodoc_default_options = {
     "members": True,

@@ -21,7 +21,7 @@ from d0recoil.analysis.data import (
 from d0recoil.analysis.settings import AnalysisSettings
 from d0recoil.analysis.workers import Workers
 from d0recoil.analysis.z_simulation import response_residuals
-from d0recoil.detector import Detector, Resolution
+from d0recoil.detector import Detector
 from d0recoil.errors import warn
 from d0recoil.fitting.variations import detector_variations
 from d0recoil.recoil import BosonResponse, RecoilLibrary, build_library, match_luminosity
@@ -81,7 +81,7 @@ def warn_of_model(settings: AnalysisSettings, detector: Detector, fields: list[s
             "The Z files have no sum_et, so the SET efficiency is left out of the library's "
             "weights and of the templates."
         )
-    if detector.resolution.model_dump() == Resolution().model_dump():
+    if detector.resolution.is_exact:
         warn("The leptons are simulated with no energy resolution. Set resolution in [detector].")
     if detector.preset == "d0" and detector.lepton == "muon":
         warn('The preset "d0" describes electrons. For muons, start from preset = "ideal".')

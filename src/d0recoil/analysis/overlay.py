@@ -15,7 +15,7 @@ from d0recoil.errors import InputError
 from d0recoil.io import GeneratorChunk, Sample, read_generator_with_columns
 from d0recoil.kinematics import magnitude, momenta, transverse_mass
 from d0recoil.recoil import RecoilLibrary, RecoilModel
-from d0recoil.simulation.reconstruction import Truth, reconstruct
+from d0recoil.simulation.reconstruction import Truth, lepton_model, reconstruct
 
 _NOT_ENERGIES = ("phi", "eta", "efficiency", "borrowed")
 
@@ -33,7 +33,8 @@ def new_columns(
     generated: ak.Array, is_z: bool, detector: Detector, recoil: RecoilModel, keys: Any
 ) -> dict[str, Any]:
     names = ("l1", "l2") if is_z else ("l",)
-    measured = reconstruct(Truth.of(generated, len(names), detector), detector, recoil, keys)
+    truth = Truth.of(generated, len(names), detector)
+    measured = reconstruct(truth, lepton_model(detector, len(names)), recoil, keys)
     ux, uy = measured.ux, measured.uy
     lx = sum(lepton.pt * lepton.cos_phi for lepton in measured.leptons)
     ly = sum(lepton.pt * lepton.sin_phi for lepton in measured.leptons)

@@ -159,7 +159,7 @@ def fit_z_peak(
     cuts, seed = selection or Selection(), int(np.random.default_rng(rng).integers(2**63))
     if len(leptons(events)) != 2:
         raise InputError("The peak needs Z events, but these have one lepton each.")
-    if detector.resolution.scaled(2) == detector.resolution:
+    if detector.resolution.is_exact:
         raise InputError("The detector's resolution is 0, so no factor can fit. Give it a form.")
     low, high = cuts.z_mass
     if not low + 5 < high < 1000:

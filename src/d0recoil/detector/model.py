@@ -13,9 +13,19 @@ from pydantic import Field, model_validator
 
 from d0recoil._settings import NonNegative, Positive, Settings
 from d0recoil._typing import Floats
-from d0recoil.detector.table import Table
+from d0recoil.detector.activity import (
+    ABSENT,
+    ActivityTerms,
+    WindowTerms,
+    activity_efficiency,
+    net_gain,
+)
+from d0recoil.detector.table import Table, segments
+from d0recoil.kinematics import column
 
 _Fraction = Annotated[float, Field(ge=0, lt=1)]
+_Skewness = Annotated[float, Field(ge=-100, le=100)]
+_TYPICAL_PT = 40.0
 _MERGED_WITH_PRESET = ("window", "efficiency", "uncertainty")
 
 
@@ -24,6 +34,7 @@ class Resolution(Settings):
 
     S = sampling · exp(sampling_growth · (cosh η - 1)) + (material + material_slope · abs(η))/√E,
     and keeps its value beyond abs(η) = 1.5. ``curvature`` is a tracker's σ(1/pT) in 1/GeV.
+    The energy's error is Gaussian, or with a ``skewness`` a shifted log-normal of the same RMS.
     """
 
     constant: _Fraction = 0.0
@@ -33,10 +44,15 @@ class Resolution(Settings):
     sampling_growth: Annotated[float, Field(ge=0, le=3)] = 0.0
     material: NonNegative = 0.0
     material_slope: float = 0.0
+    skewness: _Skewness = 0.0
+
+    @property
+    def is_exact(self) -> bool:
+        return self.scaled(2).model_dump() == self.model_dump()
 
     def scaled(self, factor: float) -> Resolution:
         """The resolution times ``factor`` at every energy and angle."""
-        terms = self.model_dump(exclude={"sampling_growth"})
+        terms = self.model_dump(exclude={"sampling_growth", "skewness"})
         return self.replace(**{name: value * factor for name, value in terms.items()})
 
 
@@ -46,30 +62,40 @@ class Window(Settings):
     The recoil's energy under the window is Δu∥ = (energy(u∥) + luminosity(L)) · eta(η), where u∥
     is the whole recoil along the electron. ``luminosity`` is the difference from the average, and
     is left out for events with no luminosity. The electron leaks
-    ``leakage + leakage_fraction · pT`` into the recoil. ``scatter`` is the RMS of Δu∥ about its
-    mean. Unlike the resolution, it moves energy between the electron and the recoil.
+    ``leakage + leakage_fraction · pT`` into the recoil; under zero suppression that line has a
+    negative intercept. ``scatter`` is the RMS of Δu∥ about its mean, and ``skewness`` gives it the
+    shape of a shifted log-normal. Unlike the resolution, the scatter moves energy between the
+    electron and the recoil.
     """
 
     energy: Table | None = None
     luminosity: Table | None = None
     eta: Table | None = None
-    leakage: NonNegative = 0.0
+    leakage: float = 0.0
     leakage_fraction: _Fraction = 0.0
     scatter: NonNegative = 0.0
+    skewness: _Skewness = 0.0
+
+    @model_validator(mode="after")
+    def _check_leakage(self) -> Self:
+        if self.leakage + self.leakage_fraction * _TYPICAL_PT < 0:
+            raise ValueError(
+                f"leakage + leakage_fraction · pT is negative at {_TYPICAL_PT:g} GeV, but an "
+                "electron can only lose energy this way"
+            )
+        return self
+
+    def terms(self) -> WindowTerms:
+        tables = segments(self.energy, 0.0), segments(self.luminosity, 0.0)
+        leakage = float(self.leakage), float(self.leakage_fraction)
+        return WindowTerms(*tables, segments(self.eta, in_eta=True), *leakage)
 
     def net_gain(
         self, pt: Floats, u_parallel: Floats, sinh_eta: Floats, luminosity: Floats | None
     ) -> Floats:
         """What the electron gains and the recoil loses: Δu∥ less the leakage."""
-        gain = np.zeros(len(pt)) if self.energy is None else self.energy(u_parallel)
-        if self.luminosity is not None and luminosity is not None:
-            gain += self.luminosity(luminosity)
-        if self.eta is not None:
-            gain *= self.eta.at_sinh_eta(sinh_eta)
-        if self.leakage_fraction:
-            gain -= self.leakage_fraction * pt
-        gain -= self.leakage
-        return gain
+        columns = pt, u_parallel, sinh_eta, ABSENT if luminosity is None else luminosity
+        return net_gain(self.terms(), *map(column, columns))
 
     def averaged(self, luminosity: Floats, weight: Floats) -> Window:
         """The window for a recoil model that gives no luminosity, as a library does not."""
@@ -109,18 +135,15 @@ class Efficiency(Settings):
     def needs_sum_et(self) -> bool:
         return self.sum_et is not None or self.sum_et_z is not None
 
+    def terms(self, n_leptons: int) -> ActivityTerms:
+        if n_leptons == 2 and self.sum_et_z is not None:
+            return ActivityTerms(segments(self.u_parallel), segments(self.sum_et_z), 1)
+        return ActivityTerms(segments(self.u_parallel), segments(self.sum_et), n_leptons)
+
     def of_activity(self, u_parallel: list[Floats], sum_et: Floats | None) -> Floats:
         """ε_u∥ · ε_SET of events with one or two leptons, given u∥ along each."""
-        if sum_et is not None and len(u_parallel) == 2 and self.sum_et_z is not None:
-            result = self.sum_et_z(sum_et)
-        elif sum_et is not None and self.sum_et is not None:
-            result = self.sum_et(sum_et) ** len(u_parallel)
-        else:
-            result = np.ones(len(u_parallel[0]))
-        if self.u_parallel is not None:
-            for along in u_parallel:
-                result *= self.u_parallel(along)
-        return result
+        terms, known = self.terms(len(u_parallel)), ABSENT if sum_et is None else column(sum_et)
+        return activity_efficiency(terms, np.array(u_parallel, dtype=float), known)
 
 
 class Uncertainty(Settings):

@@ -19,8 +19,8 @@ Momentum = tuple[Floats, Floats, Floats]
 class Dressed(NamedTuple):
     """Leptons with their near photons, and (px, py, ET) of the others that the detector sees."""
 
-    leptons: tuple[Momentum, ...]
-    stray: Momentum
+    leptons: Floats  # (lepton, px py pz, event)
+    stray: Floats
 
 
 def _momentum(records: Any, *path: str) -> Momentum:
@@ -30,24 +30,32 @@ def _momentum(records: Any, *path: str) -> Momentum:
 
 def dress(generated: ak.Array, n_leptons: int, detector: Detector) -> Dressed:
     """Give each photon of generator records to the nearest charged lepton, or to the recoil."""
-    leptons = [_momentum(generated, name) for name in ("l1", "l2")[:n_leptons]]
+    leptons = np.array([_momentum(generated, name) for name in ("l1", "l2")[:n_leptons]])
     lists = field(generated, "photons").to_packed().to_ListOffsetArray64(True)
-    photons, events = _momentum(lists.content), _parents(lists.offsets.data)
-    separations = [_separations(photons, events, lepton) for lepton in leptons]
-    stray, dressed = np.ones(len(events), dtype=bool), []
-    for lepton, own in zip(leptons, separations, strict=True):
-        merged = _in_cone(photons, events, lepton, own, detector.cone)
-        if n_leptons == 2:
-            merged &= stray & (own <= np.minimum(*separations))
-        stray &= ~merged
-        px, py, pz = (
-            _add(a.copy(), b, events, merged) for a, b in zip(lepton, photons, strict=True)
-        )
-        dressed.append((px, py, pz))
-    limit = math.sinh(detector.photon_eta)
-    return Dressed(
-        tuple(dressed), _sum_seen(photons, events, np.flatnonzero(stray), limit, len(generated))
-    )
+    photons, limit = _momentum(lists.content), math.sinh(detector.photon_eta)
+    return Dressed(leptons, _share_out(leptons, photons, lists.offsets.data, detector.cone, limit))
+
+
+@kernel
+def _share_out(
+    leptons: Floats, photons: Momentum, offsets: Integers, cone: float, max_sinh_eta: float
+) -> Floats:
+    """Add the near photons to the leptons, and return the sums of the others."""
+    events, last = _parents(offsets), len(leptons) - 1
+    owner, nearest = np.full(len(events), -1, np.int8), np.full(len(events), np.inf)
+    for number in range(last + 1):
+        lepton = leptons[number, 0], leptons[number, 1], leptons[number, 2]
+        separations = _separations(photons, events, lepton)
+        inside = _in_cone(photons, events, lepton, separations, cone)
+        for i in range(len(events)):
+            if separations[i] < nearest[i]:
+                owner[i], nearest[i] = (number + 1) * inside[i] - 1, separations[i]
+    for number in range(last + 1):
+        for axis in range(3):
+            total, parts = leptons[number, axis], photons[axis]
+            for i in range(len(events)):
+                total[events[i]] += parts[i] * np.float64(owner[i] == number)
+    return _sum_seen(photons, events, owner, max_sinh_eta, leptons.shape[2])
 
 
 @kernel
@@ -92,21 +100,18 @@ def _in_cone(
 
 
 @kernel
-def _add(total: Floats, parts: Floats, events: Integers, wanted: Booleans) -> Floats:
-    for i in range(len(events)):
-        total[events[i]] += parts[i] * np.float64(wanted[i])
-    return total
-
-
-@kernel
 def _sum_seen(
-    photons: Momentum, events: Integers, stray: Integers, max_sinh_eta: float, size: int
-) -> Momentum:
-    (px, py, pz), total = photons, (np.zeros(size), np.zeros(size), np.zeros(size))
-    for i in stray:
+    photons: Momentum, events: Integers, owner: Integers, max_sinh_eta: float, size: int
+) -> Floats:
+    (px, py, pz), total = photons, np.zeros((3, size))
+    stray, count = np.empty(len(events), np.uint32), 0
+    for i in range(len(events)):
+        stray[np.uint64(count)] = i
+        count += owner[i] < 0
+    for i in stray[:count]:
         et = math.sqrt(px[i] ** 2 + py[i] ** 2)
-        if abs(pz[i]) < max_sinh_eta * et:
-            total[0][events[i]] += px[i]
-            total[1][events[i]] += py[i]
-            total[2][events[i]] += et
+        seen = np.float64(abs(pz[i]) < max_sinh_eta * et)
+        total[0, events[i]] += px[i] * seen
+        total[1, events[i]] += py[i] * seen
+        total[2, events[i]] += et * seen
     return total

@@ -8,66 +8,67 @@ from typing import NamedTuple
 import numpy as np
 
 from d0recoil._jit import inline, kernel
-from d0recoil._random import normals
+from d0recoil._random import normal
 from d0recoil._typing import Floats, Keys
 from d0recoil.detector.model import Detector
 from d0recoil.detector.photons import Momentum
 
 _MAX_COSH_ETA = math.cosh(1.5)
 STREAMS_PER_LEPTON = 4
+# The rows of a measured lepton. The last is sinh of its detector η.
+PT, COS, SIN, SINH_ETA, SLOPE = range(5)
 
 
-class Lepton(NamedTuple):
-    pt: Floats
-    cos_phi: Floats
-    sin_phi: Floats
-    sinh_eta: Floats
+class Smearing(NamedTuple):
+    """The part of a `Detector` that the loops here take."""
 
+    eta: float
+    phi: float
+    calibration: tuple[float, float]
+    flat_terms: tuple[float, float]
+    sampling_terms: tuple[float, float, float, float]
+    skewness: float
+    curvature: float
 
-def scatter(keys: Keys, stream: int, spread: float) -> Floats:
-    """Gaussian errors, with none drawn where the spread is 0."""
-    if not spread:
-        return np.zeros(len(keys))
-    errors = normals(keys, stream)
-    errors *= spread
-    return errors
-
-
-def measure_eta(momentum: Momentum, detector: Detector, keys: Keys, stream: int) -> Floats:
-    """The measured sinh η. It comes first, so that the acceptance can spare the other steps."""
-    px, py, pz = momentum
-    return _shift_eta(px, py, pz, scatter(keys, stream, detector.eta_resolution))
+    @classmethod
+    def of(cls, detector: Detector) -> Smearing:
+        terms = detector.resolution
+        return cls(
+            detector.eta_resolution,
+            detector.phi_resolution,
+            (detector.scale, detector.offset),
+            (terms.constant, terms.noise),
+            (terms.sampling, terms.sampling_growth, terms.material, terms.material_slope),
+            terms.skewness,
+            terms.curvature,
+        )
 
 
 @kernel
-def _shift_eta(px: Floats, py: Floats, pz: Floats, error: Floats) -> Floats:
+def scatter(keys: Keys, stream: int, spread: float, skewness: float) -> Floats:
+    """Errors of mean 0 and this RMS: Gaussian, or with a skewness a shifted log-normal."""
+    errors = np.zeros(len(keys))
+    if spread == 0:
+        return errors
+    for i in range(len(keys)):
+        errors[i] = spread * normal(keys[i], stream)
+    if skewness != 0:
+        # A log-normal whose RMS is r times its mean has the skewness r³ + 3r.
+        relative = 2 * math.sinh(math.asinh(skewness / 2) / 3)
+        width = math.copysign(math.sqrt(math.log1p(relative * relative)), relative)
+        for i in range(len(keys)):
+            errors[i] = math.expm1(width * (errors[i] / spread - width / 2)) * spread / relative
+    return errors
+
+
+@kernel
+def shift_eta(px: Floats, py: Floats, pz: Floats, error: Floats) -> Floats:
+    """The measured sinh η. It comes first, so that the acceptance can spare the other steps."""
     sinh_eta = np.empty(len(px))
     for i in range(len(px)):
         true, step = pz[i] / math.sqrt(px[i] * px[i] + py[i] * py[i]), error[i]
         sinh_eta[i] = true * (1 + 0.5 * step * step) + math.sqrt(1 + true * true) * step
     return sinh_eta
-
-
-def measure_lepton(
-    momentum: Momentum, sinh_eta: Floats, detector: Detector, keys: Keys, stream: int
-) -> Lepton:
-    """The measured lepton, before what its window gains and leaks."""
-    terms = detector.resolution
-    px, py, pz = momentum
-    energy = _measure_energy(
-        px,
-        py,
-        pz,
-        normals(keys, stream + 1),
-        (detector.scale, detector.offset),
-        (terms.constant, terms.noise),
-        (terms.sampling, terms.sampling_growth, terms.material, terms.material_slope),
-    )
-    turn = scatter(keys, stream + 2, detector.phi_resolution)
-    pt, cos_phi, sin_phi = _project(px, py, energy, sinh_eta, turn)
-    if terms.curvature:
-        pt /= np.abs(1 + pt * scatter(keys, stream + 3, terms.curvature))
-    return Lepton(pt, cos_phi, sin_phi, sinh_eta)
 
 
 @inline
@@ -89,17 +90,9 @@ def _acosh(cosh_eta: float) -> float:
 
 
 @kernel
-def _measure_energy(
-    px: Floats,
-    py: Floats,
-    pz: Floats,
-    error: Floats,
-    calibration: tuple[float, float],
-    flat_terms: tuple[float, float],
-    sampling_terms: tuple[float, float, float, float],
-) -> Floats:
-    (scale, offset), (constant, noise) = calibration, flat_terms
-    sampling, growth, material, material_slope = sampling_terms
+def _measure_energy(px: Floats, py: Floats, pz: Floats, error: Floats, terms: Smearing) -> Floats:
+    (scale, offset), (constant, noise) = terms.calibration, terms.flat_terms
+    sampling, growth, material, material_slope = terms.sampling_terms
     measured = np.empty(len(px))
     for i in range(len(px)):
         pt2 = px[i] * px[i] + py[i] * py[i]
@@ -113,13 +106,20 @@ def _measure_energy(
 
 
 @kernel
-def _project(
-    px: Floats, py: Floats, energy: Floats, sinh_eta: Floats, turn: Floats
-) -> tuple[Floats, Floats, Floats]:
-    pt, cos_phi, sin_phi = np.empty(len(px)), np.empty(len(px)), np.empty(len(px))
+def measure_lepton(
+    momentum: Momentum, terms: Smearing, keys: Keys, stream: int, lepton: Floats
+) -> None:
+    """Fill in pT, cos φ and sin φ from the row sinh η, before what the window gains and leaks."""
+    (px, py, pz), pt, cos_phi, sin_phi = momentum, lepton[PT], lepton[COS], lepton[SIN]
+    energy = _measure_energy(px, py, pz, scatter(keys, stream + 1, 1.0, terms.skewness), terms)
+    sinh_eta, turn = lepton[SINH_ETA], scatter(keys, stream + 2, terms.phi, 0.0)
     for i in range(len(px)):
         x, y = px[i] - py[i] * turn[i], py[i] + px[i] * turn[i]
         inverse = 1 / math.sqrt(x * x + y * y)
         cos_phi[i], sin_phi[i] = x * inverse, y * inverse
+    for i in range(len(px)):
         pt[i] = energy[i] / math.sqrt(1 + sinh_eta[i] * sinh_eta[i])
-    return pt, cos_phi, sin_phi
+    if terms.curvature:
+        error = scatter(keys, stream + 3, terms.curvature, 0.0)
+        for i in range(len(px)):
+            pt[i] /= abs(1 + pt[i] * error[i])

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from functools import lru_cache
 from itertools import pairwise
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -60,20 +60,32 @@ class Table(Settings):
 
     def __call__(self, x: Any) -> Floats:
         """The values at ``x``."""
-        flat = column(x)
-        return _evaluate(_segments(self), flat.ravel()).reshape(np.shape(x))
+        return evaluate(segments(self), column(x).ravel()).reshape(np.shape(x))
 
     def at_sinh_eta(self, sinh_eta: Floats) -> Floats:
         """The values of a table in η, which stands for abs(η) if it has no negative side."""
-        x = np.abs(sinh_eta) if self._knots[0] >= 0 else sinh_eta
-        return _evaluate(_segments(_in_sinh(self)), x)
+        return evaluate(segments(self, in_eta=True), column(sinh_eta))
 
     def with_values(self, values: Any) -> Table:
         """The same bins or points with other values."""
         return self.replace(values=np.asarray(values).tolist())
 
 
+class Segments(NamedTuple):
+    """A table for the compiled loops."""
+
+    rows: Floats  # (start, value there, slope); the first holds below the second's start
+    is_even: bool
+
+
 @lru_cache(maxsize=256)
+def segments(table: Table | None, missing: float = 1.0, *, in_eta: bool = False) -> Segments:
+    """A table that is None has the value ``missing``. One ``in_eta`` will take sinh η."""
+    if table is None:
+        return Segments(np.array([[0.0, missing, 0.0]]), False)
+    return Segments(_rows(_in_sinh(table) if in_eta else table), in_eta and table._knots[0] >= 0)
+
+
 def _in_sinh(table: Table) -> Table:
     """The table as a function of sinh η = pz/pT, which saves a logarithm for each event."""
     eta = np.clip(table._knots, -20, 20)
@@ -83,9 +95,7 @@ def _in_sinh(table: Table) -> Table:
     return Table.model_construct(points=tuple(np.sinh(eta)), values=tuple(table(eta)))
 
 
-@lru_cache(maxsize=256)
-def _segments(table: Table) -> Floats:
-    """Rows of (start, value there, slope). The first row holds below the second's start."""
+def _rows(table: Table) -> Floats:
     values = np.array(table.values)
     if table.edges is not None:
         return np.column_stack([table.edges[:-1], values, np.zeros_like(values)])
@@ -95,13 +105,25 @@ def _segments(table: Table) -> Floats:
 
 
 @kernel
-def _evaluate(segments: Floats, x: Floats) -> Floats:
+def evaluate(table: Segments, x: Floats) -> Floats:
     # A pass for each segment vectorises, and beats a search for each event up to about 100 of them.
-    result = np.full(len(x), segments[0, 1])
+    rows, result, mirror = table.rows, np.empty(len(x)), -1.0 if table.is_even else 1.0
     for first in range(0, len(x), 1024):
         block, out = x[first : first + 1024], result[first : first + 1024]
-        for row in range(1, len(segments)):
-            start, value, slope = segments[row, 0], segments[row, 1], segments[row, 2]
+        for i in range(len(block)):
+            out[i] = rows[0, 1]
+        for row in range(1, len(rows)):
+            start, value, slope = rows[row, 0], rows[row, 1], rows[row, 2]
             for i in range(len(block)):
-                out[i] = value + slope * (block[i] - start) if block[i] >= start else out[i]
+                at = max(block[i], mirror * block[i])
+                out[i] = value + slope * (at - start) if at >= start else out[i]
     return result
+
+
+@kernel
+def multiply(product: Floats, table: Segments, x: Floats) -> None:
+    """Multiply by the table's values, in place."""
+    if len(table.rows) > 1 or table.rows[0, 1] != 1:
+        values = evaluate(table, x)
+        for i in range(len(x)):
+            product[i] *= values[i]

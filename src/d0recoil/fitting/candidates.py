@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import awkward as ak
@@ -17,7 +17,8 @@ from d0recoil.events.records import weights
 from d0recoil.fitting.binning import MASS_STEP, Binning
 from d0recoil.kinematics import column, field
 from d0recoil.recoil import RecoilModel
-from d0recoil.simulation.reconstruction import Measured, Truth, reconstruct, take
+from d0recoil.recoil.model import Columns, KeyedModel
+from d0recoil.simulation.reconstruction import Measured, Truth, lepton_model, reconstruct
 
 BLOCK = 12288
 
@@ -53,18 +54,36 @@ class Generated(NamedTuple):
         selection: Selection,
         binning: Binning,
         keys: Keys,
-    ) -> Iterator[Candidates]:
+        variants: Sequence[Detector] = (),
+    ) -> Iterator[list[Candidates]]:
+        """For each block, the candidates with the detector and then with each variant of it.
+
+        A variant measures the same angles and vertices, so it takes over the drawn recoils.
+        """
         cuts = selection.lepton_pt, selection.min_met, selection.max_recoil, *selection.mt
         axes = binning.bin_width, binning.max_mt, binning.max_pt
+        models = [lepton_model(each, 1) for each in (detector, *variants)]
+        assert len({(each.geometry, each.smearing.eta) for each in models}) == 1
         for first in range(0, len(keys), BLOCK):
-            block = keys[first : first + BLOCK]
-            measured = reconstruct(
-                self.truth, detector, recoil, block, first=first, max_eta=selection.lepton_eta
-            )
-            pt, cos, sin, _ = measured.leptons[0]
-            weight = take(self.weight, measured.rows) * measured.efficiency
-            bins = _select(pt, cos, sin, measured.ux, measured.uy, weight, cuts, axes)
-            yield Candidates(measured, bins, weight)
+            block, source, found = keys[first : first + BLOCK], recoil, []
+            for model in models:
+                measured = reconstruct(
+                    self.truth, model, source, block, first=first, max_eta=selection.lepton_eta
+                )
+                pt, cos, sin, _ = measured.leptons[0]
+                factors = self.weight, measured.rows, measured.efficiency
+                bins, weight = _select(pt, cos, sin, measured.ux, measured.uy, factors, cuts, axes)
+                found.append(Candidates(measured, bins, weight))
+                source = _Drawn(measured.drawn)
+            yield found
+
+
+class _Drawn(KeyedModel):
+    def __init__(self, columns: Columns) -> None:
+        self._columns = columns
+
+    def draw(self, px: Floats, py: Floats, keys: Keys) -> Columns:  # noqa: ARG002
+        return self._columns
 
 
 @kernel
@@ -94,11 +113,14 @@ def _select(
     sin: Floats,
     ux: Floats,
     uy: Floats,
-    weight: Floats,
+    factors: tuple[Floats, Integers, Floats],
     cuts: tuple[float, float, float, float, float],
     axes: tuple[float, float, float],
-) -> Integers:
-    """The bins of each event. Zeroes the weights of those that fail."""
+) -> tuple[Integers, Floats]:
+    """The bins of each event, and its weight, which is 0 if it fails."""
+    (generator_weight, rows, efficiency), weight = factors, np.empty(len(pt))
+    for i in range(len(pt)):
+        weight[i] = generator_weight[rows[i]] * efficiency[i]
     (min_pt, min_met, max_recoil, min_mt, max_mt), (width, end_mt, end_pt) = cuts, axes
     overflow_mt, overflow_pt = end_mt / width + 0.5, end_pt / width + 0.5
     bins, mt, met = np.empty((3, len(pt)), np.uint32), np.empty(len(pt)), np.empty(len(pt))
@@ -113,7 +135,7 @@ def _select(
     _bin(mt, width, overflow_mt, bins[0])
     _bin(pt, width, overflow_pt, bins[1])
     _bin(met, width, overflow_pt, bins[2])
-    return bins
+    return bins, weight
 
 
 @inline

@@ -11,7 +11,7 @@ import numpy as np
 
 from d0recoil._jit import kernel
 from d0recoil._random import fresh_keys
-from d0recoil._typing import Floats, Integers, Seed
+from d0recoil._typing import Booleans, Floats, Integers, Seed
 from d0recoil.detector import Detector
 from d0recoil.errors import InputError
 from d0recoil.events import Selection
@@ -20,6 +20,8 @@ from d0recoil.fitting.candidates import Generated
 from d0recoil.fitting.line_shape import LineShape
 from d0recoil.fitting.templates import Templates
 from d0recoil.recoil import RecoilModel
+
+_NONE = np.empty(0, bool)
 
 
 def fill_templates(
@@ -61,7 +63,7 @@ def fill_templates(
     # The three observables lie end to end, so that one loop fills all.
     starts = np.cumsum([0, *(templates.hists[name].axes[0].extent for name in OBSERVABLES)])
     by_mass, by_group = np.zeros((masses.extent, starts[-1])), np.zeros((N_GROUPS, starts[-1]))
-    spectrum = np.zeros((masses.extent, 2))
+    sums, spectrum = (by_mass, by_group), np.zeros((masses.extent, 2))
     counts = Counter(dict.fromkeys(("generated", "simulated", "selected", "borrowed"), 0))
 
     for chunk in [generated] if isinstance(generated, ak.Array) else generated:
@@ -74,17 +76,13 @@ def fill_templates(
         grouping = int(rng.integers(N_GROUPS)), max((len(chunk) // N_GROUPS).bit_length() - 1, 0)
         for _ in range(uses):
             keys = fresh_keys(len(chunk), rng)
-            for measured, bins, weight in events.candidates(
-                detector, recoil, selection, binning, keys
-            ):
-                rows = measured.rows
-                _fill(bins, weight, rows, events.mass_bins, grouping, starts, by_mass, by_group)
-                selected = weight != 0
-                counts["selected"] += int(np.count_nonzero(selected))
-                if "borrowed" in measured.drawn:
-                    counts["borrowed"] += int(
-                        np.count_nonzero(measured.drawn["borrowed"] & selected)
-                    )
+            for (block,) in events.candidates(detector, recoil, selection, binning, keys):
+                rows, marks = block.measured.rows, block.measured.drawn.get("borrowed", _NONE)
+                selected, borrowed = _fill(
+                    block.bins, block.weight, rows, marks, events.mass_bins, grouping, starts, sums
+                )
+                counts["selected"] += selected
+                counts["borrowed"] += borrowed
 
     for name, start, stop in zip(OBSERVABLES, starts, starts[1:], strict=False):
         templates.hists[name].view(flow=True)[...] = by_mass[:, start:stop].T
@@ -105,13 +103,14 @@ def _fill(
     bins: Integers,
     weight: Floats,
     rows: Integers,
+    borrowed: Booleans,
     mass_bins: Integers,
     grouping: tuple[int, int],
     starts: Integers,
-    by_mass: Floats,
-    by_group: Floats,
-) -> None:
-    first_group, run_bits = grouping
+    sums: tuple[Floats, Floats],
+) -> tuple[int, int]:
+    """Returns how many events were selected, and how many of those had a borrowed recoil."""
+    (first_group, run_bits), (by_mass, by_group) = grouping, sums
     passed, count = np.empty(len(weight), np.uint32), 0
     for i in range(len(weight)):
         passed[np.uint64(count)] = i
@@ -123,3 +122,7 @@ def _fill(
             found = np.uint64(starts[k] + bins[k, i])
             by_mass[mass, found] += weight[i]
             by_group[group, found] += weight[i]
+    marked = 0
+    for i in range(len(borrowed)):
+        marked += borrowed[i] & (weight[i] != 0)
+    return count, marked

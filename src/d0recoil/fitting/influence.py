@@ -23,7 +23,7 @@ from d0recoil._typing import Floats, Integers, Seed
 from d0recoil.detector import Detector
 from d0recoil.events import Selection
 from d0recoil.fitting.binning import OBSERVABLES, Binning
-from d0recoil.fitting.candidates import Candidates, Generated
+from d0recoil.fitting.candidates import Generated
 from d0recoil.fitting.propagation import scores
 from d0recoil.fitting.results import FitResult
 from d0recoil.fitting.templates import Templates
@@ -159,7 +159,7 @@ def measure_influence(
     """Simulate W events as for the templates, and with the same random numbers for each variant."""
     rng, size = np.random.default_rng(rng), len(scored.names) + 1
     cells = np.zeros((2, axes.pt.size, axes.psi.size // 2, axes.u.size, size + 1))
-    products, varied = np.zeros((size, size)), {name: np.zeros(size) for name in variants}
+    products, filled = np.zeros((size, size)), np.zeros((len(variants), *scored.table.shape[:2]))
     edges = np.array(axes.pt.edges), np.array(axes.u.edges)
     for chunk in generated:
         if not len(chunk):
@@ -168,21 +168,28 @@ def measure_influence(
         events = events._replace(weight=events.weight * scored.mass_weights[events.mass_bins])
         for _ in range(uses):
             keys = fresh_keys(len(chunk), rng)
-            for block in events.candidates(detector, recoil, selection, binning, keys):
+            for block, *others in events.candidates(
+                detector, recoil, selection, binning, keys, list(variants.values())
+            ):
                 boson = events.truth.boson_px, events.truth.boson_py
                 drawn = block.measured.drawn["px"], block.measured.drawn["py"]
                 values = _event_scores(block.bins, scored.table)
                 _tabulate(block.measured.rows, *boson, *drawn, block.weight, values, *edges, cells)
                 products += (values * block.weight) @ values.T
-            for name, variant in variants.items():
-                for block in events.candidates(variant, recoil, selection, binning, keys):
-                    varied[name] += _total_scores(block, scored.table)
+                for spectra, other in zip(filled, others, strict=True):
+                    _fill_spectra(other.bins, other.weight, spectra)
+    varied = {
+        name: np.append(spectra[0].sum(), np.tensordot(spectra, scored.table))
+        for name, spectra in zip(variants, filled, strict=True)
+    }
     return Influence(scored.names, axes, cells, products, varied)
 
 
-def _total_scores(block: Candidates, table: Floats) -> Floats:
-    filled = [np.bincount(bins, block.weight, table.shape[1]) for bins in block.bins]
-    return np.append(block.weight.sum(), np.tensordot(filled, table))
+@kernel
+def _fill_spectra(bins: Integers, weight: Floats, spectra: Floats) -> None:
+    for i in range(len(weight)):
+        for k in range(3):
+            spectra[k, bins[k, i]] += weight[i]
 
 
 @kernel

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from d0recoil.detector import Detector, Resolution, Window
+from d0recoil.detector import Detector, Window
 
 # Steps large enough to stand out from the noise of the simulation, and small enough to be linear.
 SCALE_STEP, RESOLUTION_STEP = 0.005, 0.1
@@ -37,7 +37,7 @@ def detector_variations(detector: Detector) -> dict[str, Variation]:
         found["scale"] = Variation(
             "lepton_scale", scaled, sigma.scale / SCALE_STEP, {"scale": step}
         )
-    if sigma.resolution and detector.resolution.model_dump() != Resolution().model_dump():
+    if sigma.resolution and not detector.resolution.is_exact:
         step = 1 + RESOLUTION_STEP
         wider = detector.replace(resolution=detector.resolution.scaled(step))
         factor = sigma.resolution / RESOLUTION_STEP

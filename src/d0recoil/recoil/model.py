@@ -118,6 +118,8 @@ def draw_columns(model: RecoilModel, px: Floats, py: Floats, keys: Keys) -> Colu
     for name in ("sum_et", "luminosity"):
         if name in drawn.fields and not np.isnan(values := column(drawn[name])).all():
             columns[name] = values.copy()
+    if len(drawn) != len(px):  # the compiled loops would read past the end
+        raise InputError(f"The recoil model gave {len(drawn)} recoils for {len(px)} bosons.")
     return columns
 
 

@@ -8,11 +8,17 @@ import numpy as np
 from d0recoil._random import fresh_keys, uniforms
 from d0recoil._typing import Seed
 from d0recoil.detector import Detector
-from d0recoil.detector.smearing import Lepton
 from d0recoil.events.records import record, weights
 from d0recoil.kinematics import momenta
 from d0recoil.recoil import RecoilModel
-from d0recoil.simulation.reconstruction import ACCEPTANCE_STREAM, Truth, reconstruct, window_scatter
+from d0recoil.simulation.reconstruction import (
+    ACCEPTANCE_STREAM,
+    Lepton,
+    Truth,
+    lepton_model,
+    reconstruct,
+    window_scatter,
+)
 
 
 def simulate_w(
@@ -82,7 +88,7 @@ def _simulate(
 ) -> ak.Array:
     truth = Truth.of(generated, len(names), detector)
     keys = fresh_keys(len(generated), rng)
-    measured = reconstruct(truth, detector, recoil, keys, max_eta=max_eta)
+    measured = reconstruct(truth, lepton_model(detector, len(names)), recoil, keys, max_eta=max_eta)
     rows, leptons = measured.rows, measured.leptons
     weight = weights(generated)[rows] if weighted or "weight" in generated.fields else None
     stray = np.array([truth.stray[0][rows], truth.stray[1][rows]])

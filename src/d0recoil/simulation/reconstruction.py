@@ -1,39 +1,57 @@
-"""From generator events to measured ones, on plain arrays. Records and templates share it."""
+"""From generator events to measured ones, on plain arrays. Records and templates share it.
+
+All the work before the recoil model's draw is one compiled call, and so is all that follows it.
+Threads would otherwise spend their time waiting for the GIL between the calls.
+"""
 
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from functools import lru_cache
+from typing import NamedTuple
 
 import awkward as ak
 import numpy as np
 
 from d0recoil._jit import kernel
-from d0recoil._typing import Booleans, Floats, Integers, Keys
+from d0recoil._typing import Floats, Integers, Keys
 from d0recoil.detector import Detector
-from d0recoil.detector.photons import Momentum, dress
+from d0recoil.detector.activity import (
+    ABSENT,
+    ActivityTerms,
+    WindowTerms,
+    activity_efficiency,
+    net_gain,
+)
+from d0recoil.detector.photons import dress
 from d0recoil.detector.smearing import (
+    COS,
+    PT,
+    SIN,
+    SINH_ETA,
+    SLOPE,
     STREAMS_PER_LEPTON,
-    Lepton,
-    measure_eta,
+    Smearing,
     measure_lepton,
     scatter,
+    shift_eta,
 )
+from d0recoil.detector.table import Segments, multiply, segments
 from d0recoil.errors import InputError
 from d0recoil.kinematics import column, field
 from d0recoil.recoil.model import RECOIL_STREAMS, Columns, RecoilModel, draw_columns
 
 _VERTEX_STREAM = RECOIL_STREAMS
 ACCEPTANCE_STREAM = RECOIL_STREAMS + 1
-_LEPTON_STREAMS = (RECOIL_STREAMS + 2, RECOIL_STREAMS + 2 + STREAMS_PER_LEPTON)
-_WINDOW_STREAM = RECOIL_STREAMS + 2 + 2 * STREAMS_PER_LEPTON  # and the next, for a second lepton
+_LEPTON_STREAM = RECOIL_STREAMS + 2
+_WINDOW_STREAM = _LEPTON_STREAM + 2 * STREAMS_PER_LEPTON  # and the next, for a second lepton
 
 
 class Truth(NamedTuple):
     """What the detector is given, for W events with one lepton or Z events with two."""
 
-    leptons: tuple[Momentum, ...]  # with the near photons
-    stray: Momentum  # px, py and ET of the other photons
+    leptons: Floats  # (lepton, px py pz, event), with the near photons
+    stray: Floats  # px, py and ET of the other photons
     boson_px: Floats
     boson_py: Floats
 
@@ -46,6 +64,52 @@ class Truth(NamedTuple):
             )
         px, py = (column(field(generated, "boson", axis)) for axis in ("px", "py"))
         return cls(*dress(generated, n_leptons, detector), px, py)
+
+
+class _Geometry(NamedTuple):
+    vertex_spread: float
+    inverse_radius: float
+
+
+class _Surroundings(NamedTuple):
+    window: WindowTerms
+    scatter: tuple[float, float]  # RMS and skewness
+    activity: ActivityTerms
+    vertex_z: Segments
+    pt: Segments
+    eta: Segments
+
+
+class LeptonModel(NamedTuple):
+    """A `Detector` as the compiled loops take it."""
+
+    geometry: _Geometry
+    smearing: Smearing
+    surroundings: _Surroundings
+
+
+@lru_cache(maxsize=64)
+def lepton_model(detector: Detector, n_leptons: int) -> LeptonModel:
+    window, tables = detector.window, detector.efficiency
+    return LeptonModel(
+        _Geometry(detector.vertex_spread, 1 / (detector.radius or math.inf)),
+        Smearing.of(detector),
+        _Surroundings(
+            window.terms(),
+            (window.scatter, window.skewness),
+            tables.terms(n_leptons),
+            segments(tables.vertex_z),
+            segments(tables.pt),
+            segments(tables.eta, in_eta=True),
+        ),
+    )
+
+
+class Lepton(NamedTuple):
+    pt: Floats
+    cos_phi: Floats
+    sin_phi: Floats
+    sinh_eta: Floats
 
 
 class Measured(NamedTuple):
@@ -61,7 +125,7 @@ class Measured(NamedTuple):
 
 def reconstruct(
     truth: Truth,
-    detector: Detector,
+    model: LeptonModel,
     recoil: RecoilModel,
     keys: Keys,
     *,
@@ -72,88 +136,121 @@ def reconstruct(
 
     With ``max_eta``, only those whose leptons all lie within that detector η are kept.
     """
-    block = slice(first, first + len(keys))
-    vertex_z = scatter(keys, _VERTEX_STREAM, detector.vertex_spread)
-    sinh_eta = [
-        measure_eta((px[block], py[block], pz[block]), detector, keys, stream)
-        for (px, py, pz), stream in zip(truth.leptons, _LEPTON_STREAMS, strict=False)
-    ]
-    inside = np.ones(len(keys), dtype=bool)
-    if max_eta is not None:
-        limit = math.sinh(min(max_eta, 50))
-        for each in sinh_eta:
-            inside &= np.abs(detector.slope_from_centre(each, vertex_z)) < limit
-    kept = _positions(inside)
-    rows, keys, vertex_z = kept + first, take(keys, kept), take(vertex_z, kept)
-    leptons = [
-        measure_lepton(_rows_of(momentum, rows), take(each, kept), detector, keys, stream)
-        for momentum, each, stream in zip(truth.leptons, sinh_eta, _LEPTON_STREAMS, strict=False)
-    ]
-    drawn = draw_columns(recoil, take(truth.boson_px, rows), take(truth.boson_py, rows), keys)
-    ux, uy, stray_et = _rows_of(truth.stray, rows)
-    ux += drawn["px"]
-    uy += drawn["py"]
-    sum_et = drawn["sum_et"] + stray_et if "sum_et" in drawn else None
-    slopes = [detector.slope_from_centre(lepton.sinh_eta, vertex_z) for lepton in leptons]
-
-    gains = [
-        detector.window.net_gain(lepton.pt, _along(ux, uy, lepton), slope, drawn.get("luminosity"))
-        for lepton, slope in zip(leptons, slopes, strict=True)
-    ]
-    for number, (lepton, gain) in enumerate(zip(leptons, gains, strict=True)):
-        if detector.window.scatter:
-            np.add(gain, window_scatter(detector, keys, number), out=gain)
-        _transfer(gain, lepton, ux, uy)
-
-    tables = detector.efficiency
-    efficiency = tables.of_activity([_along(ux, uy, lepton) for lepton in leptons], sum_et)
-    if tables.vertex_z is not None:
-        efficiency *= tables.vertex_z(vertex_z)
-    for lepton, slope in zip(leptons, slopes, strict=True):
-        if tables.pt is not None:
-            efficiency *= tables.pt(lepton.pt)
-        if tables.eta is not None:
-            efficiency *= tables.eta.at_sinh_eta(slope)
-    return Measured(rows, leptons, ux, uy, sum_et, vertex_z, efficiency, drawn)
+    limit = math.inf if max_eta is None else math.sinh(min(max_eta, 50))
+    rows, keys, vertex_z, leptons, px, py = _measure_leptons(
+        truth, first, keys, model.geometry, model.smearing, limit
+    )
+    drawn = draw_columns(recoil, px, py, keys)
+    hadrons = drawn["px"], drawn["py"], drawn.get("sum_et", ABSENT), drawn.get("luminosity", ABSENT)
+    ux, uy, sum_et, efficiency = _add_hadrons(
+        truth.stray, rows, keys, vertex_z, leptons, hadrons, model.surroundings
+    )
+    named = [Lepton(*each[:SLOPE]) for each in leptons]
+    known = sum_et if "sum_et" in drawn else None
+    return Measured(rows, named, ux, uy, known, vertex_z, efficiency, drawn)
 
 
 def window_scatter(detector: Detector, keys: Keys, number: int) -> Floats:
     """What this lepton's window takes from the recoil beyond the mean."""
-    return scatter(keys, _WINDOW_STREAM + number, detector.window.scatter)
+    return scatter(keys, _WINDOW_STREAM + number, detector.window.scatter, detector.window.skewness)
 
 
 @kernel
-def _positions(mask: Booleans) -> Integers:
-    found, count = np.empty(len(mask), np.uint32), 0
-    for i in range(len(mask)):
-        found[np.uint64(count)] = i
-        count += mask[i]
-    return found[:count]
-
-
-@kernel
-def take(values: Any, rows: Integers) -> Any:
+def _take(values: Floats, rows: Integers) -> Floats:
     """``values[rows]`` without the checks of bounds and sign, which take most of its time."""
-    taken = np.empty(len(rows), values.dtype)
+    taken = np.empty(len(rows))
     for i in range(len(rows)):
         taken[i] = values[rows[i]]
     return taken
 
 
-def _rows_of(momentum: Momentum, rows: Integers) -> Momentum:
-    return take(momentum[0], rows), take(momentum[1], rows), take(momentum[2], rows)
+@kernel
+def _measure_leptons(
+    truth: Truth, first: int, keys: Keys, geometry: _Geometry, smearing: Smearing, limit: float
+) -> tuple[Integers, Keys, Floats, Floats, Floats, Floats]:
+    """The accepted rows, and their keys, vertices, leptons, and the boson's px and py."""
+    true, stop = truth.leptons, first + len(keys)
+    vertex_z = scatter(keys, _VERTEX_STREAM, geometry.vertex_spread, 0.0)
+    sinh_eta, outside = [], np.zeros(len(keys), np.bool_)
+    for n in range(len(true)):
+        error = scatter(keys, _LEPTON_STREAM + n * STREAMS_PER_LEPTON, smearing.eta, 0.0)
+        px, py, pz = true[n, 0], true[n, 1], true[n, 2]
+        own = shift_eta(px[first:stop], py[first:stop], pz[first:stop], error)
+        for i in range(len(keys) if limit < np.inf else 0):
+            outside[i] |= not abs(own[i] + vertex_z[i] * geometry.inverse_radius) < limit
+        sinh_eta.append(own)
+    kept, size = np.empty(len(keys), np.uint32), 0
+    for i in range(len(keys)):
+        kept[np.uint64(size)] = i
+        size += not outside[i]
+
+    kept, rows, kept_keys = kept[:size], np.empty(size, np.uint32), np.empty(size, np.uint64)
+    for i in range(size):
+        rows[i], kept_keys[i] = kept[i] + first, keys[kept[i]]
+    vertex_z, leptons = _take(vertex_z, kept), np.empty((len(true), SLOPE + 1, size))
+    for n in range(len(true)):
+        own, direction, slope = sinh_eta[n], leptons[n, SINH_ETA], leptons[n, SLOPE]
+        for i in range(size):
+            direction[i] = own[kept[i]]
+            slope[i] = direction[i] + vertex_z[i] * geometry.inverse_radius
+        momentum = _take(true[n, 0], rows), _take(true[n, 1], rows), _take(true[n, 2], rows)
+        stream = _LEPTON_STREAM + n * STREAMS_PER_LEPTON
+        measure_lepton(momentum, smearing, kept_keys, stream, leptons[n])
+    boson_px, boson_py = _take(truth.boson_px, rows), _take(truth.boson_py, rows)
+    return rows, kept_keys, vertex_z, leptons, boson_px, boson_py
 
 
 @kernel
-def _along(ux: Floats, uy: Floats, lepton: Lepton) -> Floats:
-    return ux * lepton.cos_phi + uy * lepton.sin_phi
+def _add_hadrons(
+    stray: Floats,
+    rows: Integers,
+    keys: Keys,
+    vertex_z: Floats,
+    leptons: Floats,
+    hadrons: tuple[Floats, Floats, Floats, Floats],
+    terms: _Surroundings,
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """The measured ux, uy and SET, and the efficiency. The leptons' pT changes in place."""
+    drawn_x, drawn_y, drawn_et, luminosity = hadrons
+    ux, uy, sum_et = (
+        _plus_photons(drawn_x, stray[0], rows),
+        _plus_photons(drawn_y, stray[1], rows),
+        _plus_photons(drawn_et, stray[2], rows),
+    )
+    along = _along(ux, uy, leptons)
+    for n in range(len(leptons)):
+        gain = net_gain(terms.window, leptons[n, PT], along[n], leptons[n, SLOPE], luminosity)
+        error = scatter(keys, _WINDOW_STREAM + n, terms.scatter[0], terms.scatter[1])
+        # Energy moves from the recoil to the lepton, which leaves MET as it is.
+        pt, cos_phi, sin_phi = leptons[n, PT], leptons[n, COS], leptons[n, SIN]
+        for i in range(len(gain)):
+            gain[i] = max(gain[i] + error[i], -pt[i])
+            pt[i] += gain[i]
+        for i in range(len(gain)):
+            ux[i] -= gain[i] * cos_phi[i]
+            uy[i] -= gain[i] * sin_phi[i]
+
+    efficiency = activity_efficiency(terms.activity, _along(ux, uy, leptons), sum_et)
+    multiply(efficiency, terms.vertex_z, vertex_z)
+    for n in range(len(leptons)):
+        multiply(efficiency, terms.pt, leptons[n, PT])
+        multiply(efficiency, terms.eta, leptons[n, SLOPE])
+    return ux, uy, sum_et, efficiency
 
 
 @kernel
-def _transfer(gain: Floats, lepton: Lepton, ux: Floats, uy: Floats) -> None:
-    """Move transverse energy from the recoil to the lepton, which leaves MET as it is."""
-    for i in range(len(gain)):
-        moved = max(gain[i], -lepton.pt[i])
-        lepton.pt[i] += moved
-        ux[i] -= moved * lepton.cos_phi[i]
-        uy[i] -= moved * lepton.sin_phi[i]
+def _plus_photons(drawn: Floats, stray: Floats, rows: Integers) -> Floats:
+    total = np.empty(len(drawn))
+    for i in range(len(drawn)):
+        total[i] = drawn[i] + stray[rows[i]]
+    return total
+
+
+@kernel
+def _along(ux: Floats, uy: Floats, leptons: Floats) -> Floats:
+    along = np.empty((len(leptons), len(ux)))
+    for n in range(len(leptons)):
+        out, cos_phi, sin_phi = along[n], leptons[n, COS], leptons[n, SIN]
+        for i in range(len(ux)):
+            out[i] = ux[i] * cos_phi[i] + uy[i] * sin_phi[i]
+    return along
