@@ -22,7 +22,7 @@ from d0recoil.analysis.workers import Workers, open_workers
 from d0recoil.fitting.influence import replica_covariance
 from d0recoil.paper.testbed import Testbed
 from d0recoil.recoil import BosonResponse, LibraryInput, build_library, correct_z
-from d0recoil.recoil.unfold import Method, unfold_recoils
+from d0recoil.recoil.unfold import Method, start_of_replicas, unfold_recoils
 from d0recoil.storage import atomic_path
 
 # Z events: the samples, and how many of them are also unfolded in the other, slower ways.
@@ -43,6 +43,7 @@ def library_sample(
     level = partial(bed.influence.level, events=size)
     found = {
         "drawn": bed.shift(library, max(2_000_000, 20 * size), rng),
+        "sum_et": bed.shift_through_sum_et(library, 1_000_000, rng),
         "smooth": level(library.hist),
         "true": bed.influence.level(bed.true_map, np.inf),
         "luck": np.zeros(len(bed.names)),
@@ -53,7 +54,8 @@ def library_sample(
         ideal = LibraryInput.from_events(ak.with_field(z, z["boson"], "measured_boson"))
         found["luck"] = bed.luck(ideal.on(bed.influence.axes))
     if number < BOOTSTRAPPED and size < 100_000:
-        unfold = partial(unfold_recoils, response=response, method=Method(), near=library.prior)
+        near = start_of_replicas(measured, response, library.prior)
+        unfold = partial(unfold_recoils, response=response, method=Method(), near=near)
         levels = [level(unfold(measured.resampled(rng), coarse=True).hist) for _ in range(REPLICAS)]
         found["bootstrap"] = np.diag(replica_covariance(np.array(levels)))
     return found
@@ -96,7 +98,9 @@ def summarise(label: str, records: list[Record], compared: int) -> None:
     def spread(name: str, count: int | None = None) -> Any:
         return np.sqrt(np.diag(replica_covariance(column(name, count))))
 
-    mean_row(f"{label}: shift, default", column("drawn") - column("luck"))
+    mean_row(f"{label}: shift, default", column("drawn") + column("sum_et") - column("luck"))
+    if column("sum_et").any():
+        mean_row("of which through SET", column("sum_et"))
     for name in ("paper", "none"):
         shifts = (column(name, compared) - column("true", compared)).mean(axis=1)
         mean_row(f"shift, {name}", shifts - column("luck", compared))

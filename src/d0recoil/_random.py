@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from d0recoil._jit import inline, kernel
+from d0recoil._series import series_log
 from d0recoil._typing import Floats, Keys, Seed
 
 _STEP = np.uint64(0x9E3779B97F4A7C15)
-_SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 
 
 @inline
@@ -33,19 +33,6 @@ def uniform(key: Any, n: Any) -> Any:
 
 
 @inline
-def _log(x: float) -> Any:
-    """ln x to 1e-9, from the exponent's bits and the series of 2 atanh((m - 1)/(m + 1))."""
-    pattern = np.float64(x).view(np.int64)
-    exponent = (pattern - _SQRT_HALF_BITS) >> 52
-    mantissa = np.int64(pattern - (exponent << 52)).view(np.float64)
-    t = (mantissa - 1) / (mantissa + 1)
-    t2 = t * t
-    return exponent * math.log(2) + 2 * t * (
-        1 + t2 * (1 / 3 + t2 * (1 / 5 + t2 * (1 / 7 + t2 / 9)))
-    )
-
-
-@inline
 def normal(key: Any, n: Any) -> Any:
     """Standard normal by Box and Muller, with series for ln and sin so that loops vectorise."""
     random = bits(key, n)
@@ -55,7 +42,7 @@ def normal(key: Any, n: Any) -> Any:
     sine = x * (
         1 - x2 * (1 / 6 - x2 * (1 / 120 - x2 * (1 / 5040 - x2 * (1 / 362880 - x2 / 39916800))))
     )
-    return math.sqrt(-2 * _log(size)) * sine
+    return math.sqrt(-2 * series_log(size)) * sine
 
 
 @kernel

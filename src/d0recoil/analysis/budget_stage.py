@@ -13,9 +13,7 @@ from d0recoil.analysis.library_stage import LibraryStage
 from d0recoil.analysis.seeds import stream
 from d0recoil.analysis.settings import AnalysisSettings
 from d0recoil.analysis.workers import Workers
-from d0recoil.analysis.z_simulation import (
-    ZSimulation,
-)
+from d0recoil.analysis.z_simulation import ZSimulation
 from d0recoil.detector import Detector
 from d0recoil.errors import warn
 from d0recoil.fitting.budget import Budget
@@ -23,8 +21,14 @@ from d0recoil.fitting.influence import Influence, replica_covariance
 from d0recoil.fitting.variations import detector_variations
 from d0recoil.recoil import BosonResponse, LibraryInput
 from d0recoil.recoil.prior import COMPONENTS, INTERVALS, SmoothPrior
-from d0recoil.recoil.response import Residuals
-from d0recoil.recoil.unfold import Method, smooth_prior, unfold_recoils
+from d0recoil.recoil.response import CoarseResponse, Residuals
+from d0recoil.recoil.unfold import (
+    Method,
+    reshaped_prior,
+    smooth_prior,
+    start_of_replicas,
+    unfold_recoils,
+)
 
 _SIMULATED_Z = 0.1  # for each simulated W candidate
 _MIN_SIMULATED_Z = 60_000
@@ -69,10 +73,10 @@ class _Levels:
     def __call__(self, change: _Change) -> Floats:
         measured, response = change.measured or self.measured, self.response
         if change.residuals is not None and response is not None:
-            response = BosonResponse.from_residuals(change.residuals, measured.binning)
+            response = CoarseResponse.from_residuals(change.residuals, measured.binning)
         prior: Any = change.prior
-        if change.prior_shape and response is not None:
-            prior = smooth_prior(measured, response, near=None, **change.prior_shape)
+        if change.prior_shape and response is not None and self.prior is not None:
+            prior = reshaped_prior(self.prior, measured, response, **change.prior_shape)
         elif change.waves:
             pt, psi, _ = measured.binning.axes()
             phase = change.waves * (pt.centers[:, None] / 10 + psi.centers)
@@ -102,7 +106,8 @@ def evaluate_budget(
     library, budget = stage.library, Budget(influence.names)
     levels = _Levels(influence, library.measured, library.response, library.method, library.prior)
     replicas = range(settings.uncertainties.replicas)
-    job = partial(levels.replica, settings.seed)
+    near = start_of_replicas(library.measured, library.response, library.prior)
+    job = partial(replace(levels, prior=near).replica, settings.seed)
     spread = np.array(list(workers.map("Bootstrap replicas", job, replicas)))
     budget.covariances["recoil_statistics"] = replica_covariance(spread)
     _warn_if_rough(spread)

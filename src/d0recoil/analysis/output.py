@@ -7,6 +7,7 @@ import json
 import os
 import tempfile
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from importlib import resources
 from pathlib import Path
@@ -14,6 +15,7 @@ from typing import TYPE_CHECKING
 
 import jinja2
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import TightLayoutEngine
 
 from d0recoil import plotting
 from d0recoil.analysis.tables import FIT_LABELS
@@ -59,9 +61,11 @@ def staged(folder: str | os.PathLike[str]) -> Iterator[Path]:
 
 def save_result(result: Result, folder: str | os.PathLike[str]) -> None:
     content = result.to_dict()
-    with staged(folder) as aside:
-        result.library.save(aside / "library.zip")
-        result.templates.save(aside / "templates.zip")
+    with staged(folder) as aside, ThreadPoolExecutor(1) as beside:
+        archives = [
+            beside.submit(result.library.save, aside / "library.zip"),
+            beside.submit(result.templates.save, aside / "templates.zip"),
+        ]
         (aside / "figures").mkdir()
         pictures = {}
         with plotting.figure_style():
@@ -77,6 +81,8 @@ def save_result(result: Result, folder: str | os.PathLike[str]) -> None:
         )
         (aside / "report.html").write_text(page, "utf-8", errors="replace")
         (aside / "result.json").write_text(json.dumps(content, indent=1, allow_nan=False))
+        for each in archives:
+            each.result()
     # A figure of an earlier run that this one does not draw would pass for one of its own.
     for name in set(_FIGURES) - set(pictures):
         Path(folder, "figures", f"{name}.png").unlink(missing_ok=True)
@@ -89,7 +95,8 @@ def _template() -> jinja2.Template:
 
 def _figures(result: Result) -> Iterator[tuple[str, Figure]]:
     def blank(width: float, height: float) -> Figure:
-        return Figure(figsize=(width, height), layout="constrained")
+        # One pass of the layout where "constrained" takes two, which is a second in all.
+        return Figure(figsize=(width, height), layout=TightLayoutEngine(pad=0.4))
 
     for name, fit in result.fits.items():
         if fit.data is not None and fit.prediction is not None:

@@ -37,7 +37,7 @@ from d0recoil.recoil import BosonResponse, LibraryBinning, LibraryInput, RecoilL
 from d0recoil.recoil.binning import Axes
 from d0recoil.recoil.library import assemble
 from d0recoil.recoil.model import NoRecoil, RecoilModel
-from d0recoil.recoil.unfold import Method, unfold_recoils
+from d0recoil.recoil.unfold import Method, start_of_replicas, unfold_recoils
 from d0recoil.simulation import simulate_z
 
 MIN_EVENTS = 100
@@ -225,8 +225,9 @@ def _replica_ratios(
 ) -> list[Floats]:
     """For each bootstrap replica of the library, the factor on each simulated event's weight."""
     inputs = (library.measured, *(library.measured.resampled(rng) for _ in range(_REPLICAS)))
+    near = start_of_replicas(library.measured, library.response, library.prior)
     nominal, *replicas = (
-        unfold_recoils(each, library.response, library.method, coarse=True, near=library.prior)
+        unfold_recoils(each, library.response, library.method, coarse=True, near=near)
         .hist.values()[cells]
         .astype(np.float32)
         for each in inputs

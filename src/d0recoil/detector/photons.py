@@ -31,7 +31,9 @@ def _momentum(records: Any, *path: str) -> Momentum:
 def dress(generated: ak.Array, n_leptons: int, detector: Detector) -> Dressed:
     """Give each photon of generator records to the nearest charged lepton, or to the recoil."""
     leptons = np.array([_momentum(generated, name) for name in ("l1", "l2")[:n_leptons]])
-    lists = field(generated, "photons").to_packed().to_ListOffsetArray64(True)
+    lists = field(generated, "photons").to_packed()
+    if not isinstance(lists, ak.contents.ListOffsetArray):  # as lists of one length are not
+        lists = lists.to_ListOffsetArray64(True)
     photons, limit = _momentum(lists.content), math.sinh(detector.photon_eta)
     return Dressed(leptons, _share_out(leptons, photons, lists.offsets.data, detector.cone, limit))
 

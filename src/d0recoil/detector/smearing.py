@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from d0recoil._jit import inline, kernel
-from d0recoil._random import normal
+from d0recoil._random import normals
+from d0recoil._series import series_exp
 from d0recoil._typing import Floats, Keys
 from d0recoil.detector.model import Detector
 from d0recoil.detector.photons import Momentum
@@ -47,17 +48,17 @@ class Smearing(NamedTuple):
 @kernel
 def scatter(keys: Keys, stream: int, spread: float, skewness: float) -> Floats:
     """Errors of mean 0 and this RMS: Gaussian, or with a skewness a shifted log-normal."""
-    errors = np.zeros(len(keys))
     if spread == 0:
-        return errors
-    for i in range(len(keys)):
-        errors[i] = spread * normal(keys[i], stream)
+        return np.zeros(len(keys))
+    errors = normals(keys, stream)
     if skewness != 0:
         # A log-normal whose RMS is r times its mean has the skewness r³ + 3r.
         relative = 2 * math.sinh(math.asinh(skewness / 2) / 3)
         width = math.copysign(math.sqrt(math.log1p(relative * relative)), relative)
         for i in range(len(keys)):
-            errors[i] = math.expm1(width * (errors[i] / spread - width / 2)) * spread / relative
+            errors[i] = math.expm1(width * (errors[i] - width / 2)) / relative
+    for i in range(len(keys)):
+        errors[i] *= spread
     return errors
 
 
@@ -69,16 +70,6 @@ def shift_eta(px: Floats, py: Floats, pz: Floats, error: Floats) -> Floats:
         true, step = pz[i] / math.sqrt(px[i] * px[i] + py[i] * py[i]), error[i]
         sinh_eta[i] = true * (1 + 0.5 * step * step) + math.sqrt(1 + true * true) * step
     return sinh_eta
-
-
-@inline
-def _exp(x: float) -> float:
-    """exp(x) to 1e-5 for x up to 4, in a form that vectorises."""
-    y = x / 16
-    power = 1 + y * (1 + y * (1 / 2 + y * (1 / 6 + y * (1 / 24 + y / 120))))
-    for _ in range(4):
-        power *= power
-    return power
 
 
 @inline
@@ -98,7 +89,7 @@ def _measure_energy(px: Floats, py: Floats, pz: Floats, error: Floats, terms: Sm
         pt2 = px[i] * px[i] + py[i] * py[i]
         energy = math.sqrt(pt2 + pz[i] * pz[i])
         cosh_eta = min(energy / math.sqrt(pt2), _MAX_COSH_ETA)
-        stochastic = sampling * _exp(growth * (cosh_eta - 1)) * math.sqrt(energy)
+        stochastic = sampling * series_exp(growth * (cosh_eta - 1)) * math.sqrt(energy)
         stochastic += material + material_slope * _acosh(cosh_eta)
         sigma = math.sqrt((constant * energy) ** 2 + stochastic**2 + noise**2)
         measured[i] = max(scale * energy + offset + sigma * error[i], 0.0)

@@ -35,8 +35,8 @@ from d0recoil.recoil import (
     build_library,
     correct_z,
 )
-from d0recoil.recoil.prior import COMPONENTS, INTERVALS, SmoothPrior, fit_prior
-from d0recoil.recoil.unfold import Method, smooth_prior, unfold_recoils
+from d0recoil.recoil.prior import COMPONENTS, INTERVALS, SmoothPrior
+from d0recoil.recoil.unfold import Method, reshaped_prior, smooth_prior, unfold_recoils
 from d0recoil.simulation import simulate_z
 
 SOURCES = {
@@ -161,14 +161,12 @@ class _Batch:
             shift = self.shift(measured, paper, prior=1 + 0.5 * wave)
             tests[f"prior sinusoidal in {name}, less flat"] = shift - after[10]
         assert self.near is not None
-        nominal = self.shift(measured, prior=replace(self.near, fsr=None))
-        coarse = measured.on(measured.binning.coarse_axes(), mirrored=True)
-        folding = self.response.coarse_folding
+        nominal = self.shift(measured, prior=self.near)
         for name, shape in (
             ("one more component", {"components": COMPONENTS + 1}),
             ("fewer knots", {"intervals": INTERVALS * 2 // 3}),
         ):
-            prior = fit_prior(coarse, folding, measured.effective_events, **shape)
+            prior = reshaped_prior(self.near, measured, self.response, **shape)
             tests[f"smooth prior with {name}"] = self.shift(measured, prior=prior) - nominal
         return tests
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
@@ -118,6 +119,7 @@ def _axes(pt: Floats, angles: int, u: Floats) -> Axes:
     return Axes(variable(pt, "pt"), psi, variable(u, "u"))
 
 
+@lru_cache(maxsize=64)
 def _edges(steps: tuple[tuple[float, float], ...]) -> Floats:
     edges, width = [0.0], 0.0
     for stop, wanted in steps:

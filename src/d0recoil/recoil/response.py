@@ -111,9 +111,14 @@ class BosonResponse:
                 f"{_ADVISED_EVENTS:,} its noise can move a fit by several MeV."
             )
         pt, psi, _ = binning.axes()
-        values = _pooled_kernel(residuals, pt.edges, psi.size, np.arange(pt.size))
+        true = cls._true_axis(binning)
+        values = _pooled_kernel(residuals, pt.edges, psi.size, pt.index(true.centers))
         sample = residuals.thinned(_PHOTON_SAMPLE) if residuals.photon_along.any() else None
-        return cls(binning, _as_hist(values, pt.edges), events, sample)
+        return cls(binning, _as_hist(values, pt.edges, true.edges), events, sample)
+
+    @staticmethod
+    def _true_axis(binning: LibraryBinning) -> Any:
+        return binning.axes().pt
 
     def folding(self) -> Folding:
         """The response as the unfolding module's operator."""
@@ -122,8 +127,8 @@ class BosonResponse:
     @cached_property
     def coarse_folding(self) -> Folding:
         """The operator on the coarse axes, where each true bin stands for its central point."""
-        fine, coarse = self.binning.axes(), self.binning.coarse_axes()
-        return self._coarsened(self.hist.values()[:, :, fine.pt.index(coarse.pt.centers)])
+        rows = self.hist.axes["pt"].index(self.binning.coarse_axes().pt.centers)
+        return self._coarsened(self.hist.values()[:, :, rows])
 
     def _coarsened(self, values: Floats) -> Folding:
         fine, coarse = self.binning.axes(), self.binning.coarse_axes()
@@ -158,9 +163,17 @@ class BosonResponse:
         return f"<BosonResponse from {self.events:,} simulated Z events>"
 
 
-def _as_hist(values: Floats, edges: Floats) -> hist.Hist:
+class CoarseResponse(BosonResponse):
+    """Only the true bins that unfolding on the coarse axes needs, which is a third of the work."""
+
+    @staticmethod
+    def _true_axis(binning: LibraryBinning) -> Any:
+        return binning.coarse_axes().pt
+
+
+def _as_hist(values: Floats, measured: Floats, true: Floats) -> hist.Hist:
     turn = hist.axis.Integer(0, len(values), circular=True, name="turn")
-    return hist.Hist(turn, variable(edges, "measured_pt"), variable(edges, "pt"), data=values)
+    return hist.Hist(turn, variable(measured, "measured_pt"), variable(true, "pt"), data=values)
 
 
 def _pooled_kernel(residuals: Residuals, edges: Floats, angles: int, rows: Integers) -> Floats:

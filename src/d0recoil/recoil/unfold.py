@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Annotated, Literal, NamedTuple
 
 import hist
@@ -14,7 +15,7 @@ from d0recoil._typing import Floats
 from d0recoil.errors import InputError
 from d0recoil.recoil.fsr import remove_photons, with_fsr_correction
 from d0recoil.recoil.measured import LibraryInput
-from d0recoil.recoil.prior import SmoothPrior, fit_prior, refit_prior
+from d0recoil.recoil.prior import SmoothPrior, fit_prior, refit_prior, with_basis
 from d0recoil.recoil.response import BosonResponse
 from d0recoil.unfolding.folding import bayes_steps
 
@@ -54,7 +55,6 @@ def smooth_prior(
     response: BosonResponse,
     *,
     near: SmoothPrior | None = None,
-    **shape: int,
 ) -> SmoothPrior:
     """Fit the prior on the coarse axes, afresh or from one that is ``near`` the answer."""
     coarse = measured.on(measured.binning.coarse_axes(), mirrored=True)
@@ -62,8 +62,29 @@ def smooth_prior(
     with single_threaded_blas():
         if near is not None:
             return refit_prior(near, coarse, folding, events)
-        prior = fit_prior(coarse, folding, events, **shape)
+        prior = fit_prior(coarse, folding, events)
         return with_fsr_correction(prior, response, events)
+
+
+def reshaped_prior(
+    prior: SmoothPrior, measured: LibraryInput, response: BosonResponse, **shape: int
+) -> SmoothPrior:
+    """A fit with other arguments of `fit_prior`, which keeps this prior's correction for FSR."""
+    coarse = measured.on(measured.binning.coarse_axes(), mirrored=True)
+    with single_threaded_blas():
+        fitted = fit_prior(coarse, response.coarse_folding, measured.effective_events, **shape)
+    return replace(fitted, fsr=prior.fsr)
+
+
+def start_of_replicas(
+    measured: LibraryInput, response: BosonResponse | None, prior: SmoothPrior | None
+) -> SmoothPrior | None:
+    """A library's prior, as the ``near`` from which many replicas are unfolded fastest."""
+    if prior is None or response is None:
+        return prior
+    coarse = measured.on(measured.binning.coarse_axes(), mirrored=True)
+    with single_threaded_blas():
+        return with_basis(prior, coarse, response.coarse_folding, measured.effective_events)
 
 
 def unfold_recoils(

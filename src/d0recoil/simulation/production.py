@@ -5,12 +5,13 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from d0recoil._jit import inline, kernel
 from d0recoil._random import uniform
+from d0recoil._series import series_exp, series_log
 from d0recoil._typing import Floats, Integers, Keys
 from d0recoil.simulation.spectra import Collider, ColliderName, Kind, load_collider, propagator
 
@@ -61,13 +62,20 @@ def _line_shape(
     return lambda m: luminosity(m) * propagator(m, mass, width)
 
 
-@inline
-def _look_up(tables: Floats, side: int, quantity: int, p: float) -> Any:
-    depth = _NODES * math.sqrt(math.sqrt(2.0 * min(p, 1.0 - p)))
-    position = _NODES + math.copysign(_NODES - depth, p - 0.5)
-    node = int(position)
-    below = tables[side, quantity, node]
-    return below + (position - node) * (tables[side, quantity, node + 1] - below)
+@kernel
+def _look_up(tables: Floats, sides: Integers, quantity: int, keys: Keys, values: Floats) -> None:
+    """The quantile at each key's random number. The first loop vectorises, the second cannot."""
+    for i in range(len(keys)):
+        p = uniform(keys[i], quantity + 1)
+        depth = _NODES * math.sqrt(math.sqrt(2.0 * min(p, 1.0 - p)))
+        values[i] = _NODES + math.copysign(_NODES - depth, p - 0.5)
+    for i in range(len(keys)):
+        node = np.uint32(values[i])
+        below, above = (
+            tables[sides[i], quantity, node],
+            tables[sides[i], quantity, np.uint32(node + 1)],
+        )
+        values[i] = below + (values[i] - node) * (above - below)
 
 
 @inline
@@ -94,17 +102,15 @@ def _draw(
     charge: Integers,
     reduced_rapidity: Floats,
 ) -> None:
-    for i in range(len(keys)):
-        key = keys[i]
-        side = int(uniform(key, 0) < positive_fraction)
-        charge[i] = 2 * side - 1
-        momentum[3, i] = _look_up(tables, side, 0, uniform(key, 1))
-        momentum[0, i] = _look_up(tables, side, 1, uniform(key, 2))
-        reduced_rapidity[i] = _look_up(tables, side, 2, uniform(key, 3))
-    # Short loops let the processor overlap events, and the last one vectorises.
-    for i in range(len(keys)):
-        momentum[2, i] = math.exp(reduced_rapidity[i] * math.log(energy / momentum[3, i]))
     px, py, pz, e = momentum[0], momentum[1], momentum[2], momentum[3]
+    sides = np.empty(len(keys), np.uint8)
+    for i in range(len(keys)):
+        sides[i] = uniform(keys[i], 0) < positive_fraction
+        charge[i] = 2 * sides[i] - 1
+    for quantity, values in enumerate((e, px, reduced_rapidity)):
+        _look_up(tables, sides, quantity, keys, values)
+    for i in range(len(keys)):
+        pz[i] = series_exp(reduced_rapidity[i] * series_log(energy / e[i]))
     for i in range(len(keys)):
         pt, exp_y, mass = px[i], pz[i], e[i]
         cos, sin = unit_circle(uniform(keys[i], 4))

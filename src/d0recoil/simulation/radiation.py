@@ -12,12 +12,13 @@ matrix element of the decay, and the veto algorithm exponentiates it.
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from d0recoil._jit import inline, kernel
 from d0recoil._random import uniform
+from d0recoil._series import series_log
 from d0recoil._typing import Floats, Integers, Keys
 from d0recoil.simulation.production import unit_circle
 
@@ -29,6 +30,15 @@ _ALPHA_OVER_PI = 1 / (137.036 * math.pi)
 _LOG_MIN_FRACTION = math.log(MIN_FRACTION)
 _MAX_PHOTONS = 32  # an event has about one, and reaches this many with a chance below 1e-30
 _FIRST_NUMBER = 32  # production and decay use the key's earlier random numbers
+
+
+class _Trials(NamedTuple):
+    """The events that try to emit, and for every event the start of its shower."""
+
+    events: Integers
+    cone: Floats
+    log_range: Floats
+    log_x: Floats
 
 
 @inline
@@ -77,28 +87,43 @@ def _emit(leptons: Floats, i: int, leg: int, x: float, t: float, p: float) -> An
 
 
 @kernel
+def _first_trials(keys: Keys, bosons: Floats, legs: int, lepton_mass: float) -> _Trials:
+    """Most events have no trial at all, which a loop that vectorises finds out fastest."""
+    px, py, pz, energy = bosons[0], bosons[1], bosons[2], bosons[3]
+    cone, log_range, log_x = np.empty(len(keys)), np.empty(len(keys)), np.empty(len(keys))
+    for i in range(len(keys)):
+        cone[i] = lepton_mass**2 / (energy[i] ** 2 - px[i] ** 2 - py[i] ** 2 - pz[i] ** 2)
+    for i in range(len(keys)):
+        log_range[i] = -series_log(cone[i])
+        rate = legs * _ALPHA_OVER_PI * log_range[i]
+        log_x[i] = series_log(uniform(keys[i], _FIRST_NUMBER)) / rate
+    events, count = np.empty(len(keys), np.uint32), 0
+    for i in range(len(keys)):
+        events[np.uint64(count)] = i
+        count += log_x[i] > _LOG_MIN_FRACTION
+    return _Trials(events[:count], cone, log_range, log_x)
+
+
+@kernel
 def _shower(
     keys: Keys,
-    bosons: Floats,
+    trials: _Trials,
     legs: int,
-    lepton_mass: float,
     start: int,
+    count: int,
     leptons: Floats,
     photons: Floats,
-    offsets: Integers,
-) -> int:
-    """Shower the events from ``start`` on, and return the first for which there was no room."""
-    count = offsets[start]
-    for i in range(start, len(keys)):
+    emitted: Integers,
+) -> tuple[int, int]:
+    """Go on from trial ``start`` and photon ``count``; return both once done or out of room."""
+    for position in range(start, len(trials.events)):
         if count + _MAX_PHOTONS > photons.shape[1]:
-            return i
+            return position, count
+        i, before = trials.events[position], count
         key, n = keys[i], _FIRST_NUMBER
-        boson = (bosons[0, i], bosons[1, i], bosons[2, i], bosons[3, i])
-        cone = lepton_mass * lepton_mass / _dot(boson, boson)
-        log_range = -math.log(cone)
+        cone, log_range, log_x = trials.cone[i], trials.log_range[i], trials.log_x[i]
         step = 1.0 / (legs * _ALPHA_OVER_PI * log_range)
-        log_x = step * math.log(uniform(key, n))
-        while log_x > _LOG_MIN_FRACTION and count - offsets[i] < _MAX_PHOTONS:
+        while log_x > _LOG_MIN_FRACTION and count - before < _MAX_PHOTONS:
             x = math.exp(log_x)
             delta = cone / (1.0 - x)
             shifted = math.exp(-log_range * uniform(key, n + 1))
@@ -115,9 +140,9 @@ def _shower(
                 count += 1
                 cone = delta
             n += 5
-            log_x += step * math.log(uniform(key, n))
-        offsets[i + 1] = count
-    return len(keys)
+            log_x += step * series_log(uniform(key, n))
+        emitted[i] = count - before
+    return len(trials.events), count
 
 
 def radiate(
@@ -127,12 +152,10 @@ def radiate(
 
     Returns the photons (component, photon) and the offset of each event's first.
     """
-    size = len(keys)
-    offsets = np.zeros(size + 1, np.int64)
-    photons = np.empty((4, legs * size // 2 + _MAX_PHOTONS))
-    done = 0
-    while (
-        done := _shower(keys, bosons, legs, lepton_mass, done, leptons, photons, offsets)
-    ) < size:
+    trials, offsets = _first_trials(keys, bosons, legs, lepton_mass), np.zeros(len(keys) + 1, int)
+    photons, done, count = np.empty((4, legs * len(keys) // 2 + _MAX_PHOTONS)), 0, 0
+    while True:
+        done, count = _shower(keys, trials, legs, done, count, leptons, photons, offsets[1:])
+        if done == len(trials.events):
+            return photons[:, :count], np.cumsum(offsets)
         photons = np.concatenate([photons, np.empty_like(photons)], axis=1)
-    return photons[:, : offsets[-1]], offsets

@@ -66,6 +66,12 @@ class Folding:
         """The transpose of `fold`: true[j, t, u] = Σ kernel[s, m, t] measured[j + s, m, u]."""
         return self._apply(self._backward, measured)
 
+    def on_half_rings(self) -> tuple[Convolution, Convolution]:
+        """`fold` and `pull_back` for the first halves of mirror-symmetric rings, unchecked."""
+        if not self._forward.symmetric:
+            raise InputError("Only a kernel that is even in the shift keeps rings symmetric.")
+        return self._forward, self._backward
+
     def _apply(self, convolution: Convolution, values: ArrayLike) -> Floats:
         n_out, n_in = convolution.shape
         source = self._inspect(values, n_in, "array", signed=True)
