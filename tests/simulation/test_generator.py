@@ -108,8 +108,8 @@ def test_w_line_shape(mass, width):
 def test_the_tables_bias_neither_mass_nor_width():
     # Evenly spaced probabilities stand for an endless sample, free of noise.
     tables = production.quantile_tables("tevatron", "W", 80.419, 2.039)
-    levels = (np.arange(200_000) + 0.5) / 200_000
-    masses = np.array([production._look_up(tables, 0, 0, p) for p in levels])
+    masses = (np.arange(200_000) + 0.5) / 200_000
+    production._look_up(tables, np.zeros(len(masses), np.uint8), 0, masses)
 
     def nll(point):
         norm = integrate.quad(line_shape, 40, 500, args=tuple(point), points=[80], epsabs=0)[0]

@@ -24,7 +24,9 @@ def exact_detector(library: RecoilLibrary) -> Detector:
     """No smearing and no windows, but FSR photons are shared out as for the library's Z events."""
     settings = library.provenance.get("settings", {})
     given = settings.get("detector", {})
-    kept = {name: given[name] for name in ("merge_radius", "photon_eta") if name in given}
+    kept = {
+        name: given[name] for name in ("merge_radius", "photon_eta", "photon_loss") if name in given
+    }
     lepton = settings.get("generator", {}).get("lepton", "electron")
     return Detector(preset="ideal", lepton=lepton, **kept)
 

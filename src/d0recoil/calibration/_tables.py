@@ -15,6 +15,7 @@ from d0recoil.errors import InputError
 MIN_ENTRIES = 200
 _MAX_STEPS = 50
 _TOLERANCE = 1e-6
+_NO_SCATTER = 1e-5  # below this, the errors are those of the fit's own convergence
 
 
 class Term(NamedTuple):
@@ -29,6 +30,14 @@ class Fitted(NamedTuple):
     errors: dict[str, Floats]
     mean: float
     mean_error: float
+
+
+def rms_and_skewness(errors: Floats, weight: Floats) -> tuple[float, float]:
+    """Of errors about a fitted mean."""
+    variance = float(np.average(errors**2, weights=weight))
+    if variance < _NO_SCATTER**2:
+        return 0.0, 0.0
+    return variance**0.5, float(np.average(errors**3, weights=weight)) / variance**1.5
 
 
 def _basis(x: Floats, points: Floats) -> sparse.csr_array:

@@ -49,8 +49,8 @@ def measure_detector(
     generated_z
         Generator Z records for `fit_z_peak`.
     response
-        What data cannot tell: the offset, the form of the resolution, the radius within which
-        photons merge, the leakage and, if it has one, the efficiency in pT. Either a detector that
+        What data cannot tell: the offset, the form of the resolution, what becomes of
+        FSR photons, the leakage and, if it has one, the efficiency in pT. Either a detector that
         states them, or simulated events for `measure_response`.
     radius
         The calorimeter's, in cm. The default is that of a stated ``response``.
@@ -69,16 +69,17 @@ def measure_detector(
     any_recoil = cuts.replace(max_recoil=1e9)
     window = measure_window(select_w(w, any_recoil, radius=radius).events, radius=radius)
     # The jets of events that fail the recoil cut would make the scatter a fifth too large.
-    scatter = measure_window(select_w(w, cuts, radius=radius).events, radius=radius).window.scatter
-    # The library's mass cut removes probes that fail for a hard photon. The radius within which
-    # photons merge already stands for that loss.
+    candidates = measure_window(select_w(w, cuts, radius=radius).events, radius=radius).window
+    scatter = candidates.model_dump(include={"scatter", "skewness"})
+    # The library's mass cut removes probes that fail for a hard photon. The efficiency
+    # for photons, or else the radius within which they merge, already stands for that loss.
     probes = select_library_z(z, cuts, radius=radius).events
     efficiency = measure_efficiency(probes, radius=radius, pt=response.efficiency.pt)
     leakage = response.window.model_dump(include={"leakage", "leakage_fraction"})
     detector = response.replace(
         radius=radius,
-        window=window.window.replace(**leakage, scatter=scatter),
-        efficiency=efficiency.efficiency,
+        window=window.window.replace(**leakage, **scatter),
+        efficiency=efficiency.efficiency.replace(photons=response.efficiency.photons),
     )
 
     recoils = LibraryInput.from_events(correct_z(probes[identified(probes)], detector))

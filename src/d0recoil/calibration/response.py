@@ -6,12 +6,19 @@ import awkward as ak
 import numpy as np
 from iminuit import Minuit
 
-from d0recoil._typing import Booleans, Floats
+from d0recoil._typing import Floats
 from d0recoil.calibration._fields import identified, present, require
-from d0recoil.calibration._tables import Term, fit_tables
-from d0recoil.calibration.window import measure_leakage
+from d0recoil.calibration._tables import Term, fit_tables, rms_and_skewness
+from d0recoil.calibration.photons import (
+    INNER,
+    SOFT_PHOTON,
+    dressed_pt,
+    isolation_efficiency,
+    merge_radius,
+    near_photon_pt,
+    photon_loss,
+)
 from d0recoil.detector import Detector, Efficiency, Resolution, Table, Window
-from d0recoil.detector.photons import dress
 from d0recoil.errors import InputError
 from d0recoil.events import Selection, select_w
 from d0recoil.events.records import recoil, weights
@@ -19,32 +26,7 @@ from d0recoil.events.selection import detector_eta
 from d0recoil.kinematics import column, components, magnitude, opening_angle, u_parallel
 
 _MIN_EVENTS = 1000
-_INNER, _OUTER = 0.1, 0.4  # every photon within the first ΔR merges, and none beyond the second
-_SOFT_PHOTON = 0.5
-_PT_POINTS, _U_POINTS = (25, 28, 32, 37, 43, 50, 60), (-15, -5, 0, 4, 8, 15)
-_EDGE_PT = 39.0
-
-
-def _dressed_pt(generated: ak.Array, radius: float) -> Floats:
-    px, py, _ = dress(generated, 1, Detector(preset="ideal", merge_radius=radius)).leptons[0]
-    return magnitude(px, py)
-
-
-def _merge_radius(generated: ak.Array, pt: Floats, weight: Floats, passed: Booleans) -> float:
-    """The cone that loses as much of the photons' energy as identified electrons do, on average.
-
-    It is wider than the window where the isolation rejects electrons with a hard photon nearby.
-    """
-    radii = np.linspace(_INNER, _OUTER, 13)
-    dressed = np.array([_dressed_pt(generated, radius) for radius in radii])
-    near = dressed[-1] - dressed[0] > _SOFT_PHOTON
-    if not near.any():
-        return _INNER  # without photons any radius will do
-    kept = weight * passed
-    response = (kept * pt)[~near].sum() / (kept * dressed[-1])[~near].sum()
-    lost = (dressed[-1] - pt / response)[near] @ kept[near] / kept.sum()
-    outside = (dressed[-1] - dressed)[:, near] @ weight[near] / weight.sum()
-    return float(np.interp(-lost, -outside, radii))
+_PT_POINTS, _U_POINTS = (25, 28, 32, 37, 43, 50, 60, 75), (-15, -5, 0, 4, 8, 15)
 
 
 def _scale_and_offset(true: Floats, pt: Floats, cosh_eta: Floats, weight: Floats) -> Floats:
@@ -58,22 +40,33 @@ def _scale_and_offset(true: Floats, pt: Floats, cosh_eta: Floats, weight: Floats
 def _resolution(energy: Floats, error: Floats, cosh_eta: Floats, weight: Floats) -> Resolution:
     squares, slant = weight * error**2, cosh_eta - 1
 
-    def cost(constant: float, sampling: float, sampling_growth: float, noise: float) -> float:
+    def variance(constant: float, sampling: float, sampling_growth: float, noise: float) -> Floats:
         stochastic = sampling**2 * np.exp(2 * sampling_growth * slant) * energy
-        variance = (constant * energy) ** 2 + stochastic + noise**2 + 1e-12
-        return float(np.sum(squares / variance) + weight @ np.log(variance))
+        return np.asarray((constant * energy) ** 2 + stochastic + noise**2 + 1e-12)
+
+    def cost(constant: float, sampling: float, sampling_growth: float, noise: float) -> float:
+        expected = variance(constant, sampling, sampling_growth, noise)
+        return float(np.sum(squares / expected) + weight @ np.log(expected))
 
     minuit = Minuit(cost, constant=0.02, sampling=0.15, sampling_growth=0.5, noise=0.3)
     minuit.limits = [(0, 0.5), (0, 5), (0, 3), (0, 20)]
-    minuit.migrad()
-    return Resolution(**minuit.values.to_dict())
+    terms = minuit.migrad().values.to_dict()
+    pulls = error / np.sqrt(variance(**terms))
+    _, skewness = rms_and_skewness(pulls - np.average(pulls, weights=weight), weight)
+    return Resolution(**terms, skewness=skewness)
+
+
+def _leakage(true: Floats, leaked: Floats, weight: Floats) -> Window:
+    """A straight line in pT. Zero suppression hides the first of it, so it starts below 0."""
+    mean_pt, mean = (float(np.average(each, weights=weight)) for each in (true, leaked))
+    slope = max(float((weight * (true - mean_pt)) @ leaked / (weight @ (true - mean_pt) ** 2)), 0)
+    return Window(leakage=max(mean - slope * mean_pt, -slope * true.min()), leakage_fraction=slope)
 
 
 def _pt_efficiency(events: ak.Array, cuts: Selection, radius: float | None) -> Table | None:
-    """At a fixed u∥, and without the photons whose loss the merging radius stands for."""
+    """At a fixed u∥, and without the photons that have an efficiency of their own."""
     events = select_w(events, cuts, radius=radius).events
-    near = _dressed_pt(events["generated"], _OUTER) - _dressed_pt(events["generated"], _INNER)
-    events = events[near < _SOFT_PHOTON]
+    events = events[near_photon_pt(events["generated"]) < SOFT_PHOTON]
     if len(events) < _MIN_EVENTS or (passed := identified(events)).all():
         return None
     factors = [
@@ -90,15 +83,16 @@ def measure_response(
 ) -> Detector:
     """Measure the form of the electron's response against the truth of simulated W events.
 
-    It finds the radius within which photons merge, the scale and offset, the terms of the
-    resolution, the errors of the angles, the leakage and the vertex's spread.
+    It finds what becomes of FSR photons, the scale and offset, the terms and the
+    skewness of the resolution, the errors of the angles, the leakage and the vertex's spread.
 
     Parameters
     ----------
     events
         W records before any cut, each with its generator record in ``generated``. The lepton has
         the true ``underlying`` ET in its window and the true ``leakage``, in GeV, and optionally
-        ``passed``. A wide spectrum of boson masses gives the offset its lever arm.
+        ``passed``. With the vector sum of the ``hadrons`` alone, ``photon_loss`` is measured too,
+        and else it is 0. A wide spectrum of boson masses gives the offset its lever arm.
     radius
         The calorimeter's, in cm.
     selection
@@ -107,17 +101,17 @@ def measure_response(
     Returns
     -------
     Detector
-        With the efficiency in pT if any electron failed. The other efficiencies and the mean Δu∥
-        come from data.
+        With the efficiencies in pT and for photons if any electron failed. The others and the
+        mean Δu∥ come from data.
     """
     cuts = selection or Selection()
     require(events, ("lepton", "generated"), "each W event", "truth")
     require(events["lepton"], ("underlying", "leakage"), "each lepton", "truth")
     events, vertex_z = ak.to_packed(events), present(events, "vertex_z")
-    efficiency = Efficiency(pt=_pt_efficiency(events, cuts, radius))
+    by_pt = _pt_efficiency(events, cuts, radius)
     central = np.abs(detector_eta(events["lepton"], events, radius)) < cuts.lepton_eta
     events = ak.to_packed(
-        events[central & (_dressed_pt(events["generated"], _INNER) > cuts.lepton_pt)]
+        events[central & (dressed_pt(events["generated"], INNER) > cuts.lepton_pt)]
     )
     passed = identified(events)
     if passed.sum() < _MIN_EVENTS:
@@ -127,32 +121,27 @@ def measure_response(
         )
     lepton, generated, weight = events["lepton"], events["generated"], weights(events)
     pt = magnitude(*components(lepton))
-    # Zero suppression makes the leaking fraction rise with pT. It is taken where the W's mass is
-    # measured, and the scale and offset then take up the rise.
-    at_edge = np.abs(_dressed_pt(generated, _INNER) - _EDGE_PT) < 5
-    leakage = max(measure_leakage(events[at_edge])[0], 0.0)
-    own = pt - column(lepton["underlying"]) + leakage * pt
-    if not np.isfinite(own + weight).all():
-        raise InputError("The simulated electrons' underlying or weight is not finite.")
-    merge_radius = _merge_radius(generated, own, weight, passed)
-    true, eta = _dressed_pt(generated, merge_radius), detector_eta(lepton, events, None)
+    underlying, leaked = column(lepton["underlying"]), column(lepton["leakage"])
+    if not np.isfinite(underlying + leaked + weight).all():
+        raise InputError("The simulated electrons' underlying, leakage or weight is not finite.")
+    window = _leakage(*(x[passed] for x in (dressed_pt(generated, INNER), leaked, weight)))
+    own = (pt - underlying + window.leakage) / (1 - window.leakage_fraction)
+    cone = merge_radius(events, own)
+    optics = Detector(preset="ideal", merge_radius=cone, photon_eta=Detector().photon_eta)
+    true, eta = dressed_pt(generated, cone), detector_eta(lepton, events, None)
     cosh_eta = np.cosh(eta)
-    scale, offset = _scale_and_offset(*(each[passed] for each in (true, own, cosh_eta, weight)))
-
     # A photon near the window's border makes a tail that is no part of the resolution. Nor is
     # the scatter of the window's other energy, which the recoil loses as the electron gains it.
-    clean = passed & (
-        _dressed_pt(generated, _OUTER) - _dressed_pt(generated, _INNER) < _SOFT_PHOTON
-    )
-    underlying = column(lepton["underlying"])
-    scatter = underlying - np.average(underlying[clean], weights=weight[clean])
+    clean = passed & (near_photon_pt(generated) < SOFT_PHOTON)
+    scale, offset = _scale_and_offset(*(each[clean] for each in (true, own, cosh_eta, weight)))
+    gained = underlying[clean] - np.average(underlying[clean], weights=weight[clean])
+    scatter, skewness = rms_and_skewness(gained, weight[clean])
     error = (own - scale * true) * cosh_eta - offset
     turn = opening_angle(lepton, generated["l1"])
     angles = eta - detector_eta(generated["l1"], events, None), np.sin(turn)
-    bare = true - magnitude(*components(generated["l1"])) < _SOFT_PHOTON / 10
+    bare = true - magnitude(*components(generated["l1"])) < SOFT_PHOTON / 10
     eta_error, phi_error = (np.average(x[bare] ** 2, weights=weight[bare]) ** 0.5 for x in angles)
-    return Detector(
-        preset="ideal",
+    return optics.replace(
         scale=scale,
         offset=offset,
         resolution=_resolution(*(x[clean] for x in (true * cosh_eta, error, cosh_eta, weight))),
@@ -160,11 +149,7 @@ def measure_response(
         phi_resolution=phi_error,
         vertex_spread=0.0 if vertex_z is None else float(np.nanstd(vertex_z)),
         radius=radius,
-        merge_radius=merge_radius,
-        efficiency=efficiency,
-        photon_eta=Detector().photon_eta,
-        window=Window(
-            leakage_fraction=leakage,
-            scatter=np.average(scatter[clean] ** 2, weights=weight[clean]) ** 0.5,
-        ),
+        photon_loss=photon_loss(events, optics),
+        efficiency=Efficiency(pt=by_pt, photons=isolation_efficiency(events, optics)),
+        window=window.replace(scatter=scatter, skewness=skewness),
     )

@@ -18,7 +18,7 @@ from d0recoil.calibration._fields import (
     present,
     require,
 )
-from d0recoil.calibration._tables import Term, fit_tables
+from d0recoil.calibration._tables import Term, fit_tables, rms_and_skewness
 from d0recoil.detector import Window
 from d0recoil.errors import InputError
 from d0recoil.events.records import leptons, recoil, weights
@@ -39,7 +39,7 @@ class WindowFit:
     Attributes
     ----------
     window
-        For `Detector`, with the ``scatter`` of the windows about the tables.
+        For `Detector`, with the ``scatter`` and ``skewness`` of the windows about the tables.
     errors
         The statistical error at each point of the tables ``energy``, ``luminosity`` and ``eta``.
     mean, mean_error
@@ -99,8 +99,9 @@ def measure_window(
     mean = window.net_gain(
         et[good], known["energy"], np.sinh(known["eta"]), known.get("luminosity")
     )
-    variance = max(np.average((et[good] - mean) ** 2, weights=weight[good]), 0.0)
-    return WindowFit(window.replace(scatter=variance**0.5), fit.errors, fit.mean, fit.mean_error)
+    scatter, skewness = rms_and_skewness(et[good] - mean, weight[good])
+    window = window.replace(scatter=scatter, skewness=skewness)
+    return WindowFit(window, fit.errors, fit.mean, fit.mean_error)
 
 
 def measure_leakage(events: ak.Array) -> tuple[float, float]:

@@ -111,7 +111,9 @@ class Efficiency(Settings):
 
     ``pt``, ``eta`` (detector η) and ``u_parallel`` (the measured recoil along the lepton) are for
     each lepton. ``vertex_z`` is for the event. ``sum_et`` is for a W event, and ``sum_et_z`` for a
-    Z event; without the latter, a Z event has the square of the former.
+    Z event; without the latter, a Z event has the square of the former. ``photons`` is for each
+    lepton's isolation: its variable is the pT that the FSR photons between the detector's
+    ``merge_radius`` and ``isolation_radius`` would add to the lepton, as a fraction of its own.
     """
 
     pt: Table | None = None
@@ -120,6 +122,7 @@ class Efficiency(Settings):
     sum_et: Table | None = None
     sum_et_z: Table | None = None
     vertex_z: Table | None = None
+    photons: Table | None = None
 
     @model_validator(mode="after")
     def _check_range(self) -> Self:
@@ -181,6 +184,10 @@ class Detector(Settings):
         ``"electron"``, and 0 where it is ``"muon"``.
     photon_eta
         The other photons join the recoil if their abs(η) is below this.
+    photon_loss
+        There each is seen with ET² / (ET + photon_loss), in GeV.
+    isolation_radius
+        The ΔR up to which they count for the efficiency ``photons``.
     """
 
     preset: Literal["d0", "ideal"] = "d0"
@@ -194,6 +201,8 @@ class Detector(Settings):
     radius: Positive | None = None
     merge_radius: Annotated[float, Field(ge=0, le=20)] | None = None
     photon_eta: Annotated[float, Field(ge=0, le=20)] = 0.0
+    photon_loss: NonNegative = 0.0
+    isolation_radius: Annotated[float, Field(ge=0, le=20)] = 0.4
     window: Window = Window()
     efficiency: Efficiency = Efficiency()
     uncertainty: Uncertainty = Uncertainty()

@@ -11,7 +11,7 @@ import numpy as np
 from d0recoil._jit import kernel
 from d0recoil._typing import Booleans, Floats, Integers
 from d0recoil.detector.model import Detector
-from d0recoil.kinematics import column, field
+from d0recoil.kinematics import column, field, magnitude
 
 Momentum = tuple[Floats, Floats, Floats]
 
@@ -34,13 +34,24 @@ def dress(generated: ak.Array, n_leptons: int, detector: Detector) -> Dressed:
     lists = field(generated, "photons").to_packed()
     if not isinstance(lists, ak.contents.ListOffsetArray):  # as lists of one length are not
         lists = lists.to_ListOffsetArray64(True)
-    photons, limit = _momentum(lists.content), math.sinh(detector.photon_eta)
-    return Dressed(leptons, _share_out(leptons, photons, lists.offsets.data, detector.cone, limit))
+    photons, sight = (
+        _momentum(lists.content),
+        (math.sinh(detector.photon_eta), detector.photon_loss),
+    )
+    return Dressed(leptons, _share_out(leptons, photons, lists.offsets.data, detector.cone, sight))
+
+
+def ring_fractions(generated: ak.Array, dressed: Dressed, detector: Detector) -> Floats:
+    """For each lepton, the variable of the efficiency ``photons``."""
+    wider = detector.replace(merge_radius=max(detector.isolation_radius, detector.cone))
+    inner, outer = dressed.leptons, dress(generated, len(dressed.leptons), wider).leptons
+    own, whole = (magnitude(each[:, 0], each[:, 1]) for each in (inner, outer))
+    return np.divide(whole - own, own, out=np.zeros_like(own), where=own > 0)
 
 
 @kernel
 def _share_out(
-    leptons: Floats, photons: Momentum, offsets: Integers, cone: float, max_sinh_eta: float
+    leptons: Floats, photons: Momentum, offsets: Integers, cone: float, sight: tuple[float, float]
 ) -> Floats:
     """Add the near photons to the leptons, and return the sums of the others."""
     events, last = _parents(offsets), len(leptons) - 1
@@ -57,7 +68,7 @@ def _share_out(
             total, parts = leptons[number, axis], photons[axis]
             for i in range(len(events)):
                 total[events[i]] += parts[i] * np.float64(owner[i] == number)
-    return _sum_seen(photons, events, owner, max_sinh_eta, leptons.shape[2])
+    return _sum_seen(photons, events, owner, sight, leptons.shape[2])
 
 
 @kernel
@@ -103,16 +114,16 @@ def _in_cone(
 
 @kernel
 def _sum_seen(
-    photons: Momentum, events: Integers, owner: Integers, max_sinh_eta: float, size: int
+    photons: Momentum, events: Integers, owner: Integers, sight: tuple[float, float], size: int
 ) -> Floats:
-    (px, py, pz), total = photons, np.zeros((3, size))
+    (px, py, pz), (max_sinh_eta, loss), total = photons, sight, np.zeros((3, size))
     stray, count = np.empty(len(events), np.uint32), 0
     for i in range(len(events)):
         stray[np.uint64(count)] = i
         count += owner[i] < 0
     for i in stray[:count]:
         et = math.sqrt(px[i] ** 2 + py[i] ** 2)
-        seen = np.float64(abs(pz[i]) < max_sinh_eta * et)
+        seen = et / (et + loss) if abs(pz[i]) < max_sinh_eta * et else 0.0
         total[0, events[i]] += px[i] * seen
         total[1, events[i]] += py[i] * seen
         total[2, events[i]] += et * seen

@@ -17,9 +17,8 @@ from d0recoil.analysis.seeds import stream
 from d0recoil.calibration._fields import identified
 from d0recoil.errors import InputError
 from d0recoil.events import select_library_z, select_w
-from d0recoil.events.records import leptons, recoil, record
+from d0recoil.events.records import record
 from d0recoil.fitting import histogram_w
-from d0recoil.kinematics import column, components, direction, momenta
 from d0recoil.paper.running import Piece, Runner
 from d0recoil.paper.size import Size
 from d0recoil.paper.testbed import Setup
@@ -30,7 +29,6 @@ from d0recoil.simulation.pythia import Process
 
 MASS, WIDTH = 80.450, 2.071
 _PILOT = 30_000
-_SOFT_PHOTON = 0.1
 
 
 def split(pool: Pool, count: int) -> list[Pool]:
@@ -55,14 +53,10 @@ def true_recoils(events: ak.Array, binning: LibraryBinning) -> hist.Hist[Any]:
     """The map that a perfect library would hold, from events with their truth.
 
     It has the hadrons alone, those under the electrons included, against the true boson. No cut
-    has acted on them, and events with a photon in the recoil are left out.
+    has acted on them.
     """
-    u = np.array(components(recoil(events)))
-    for lepton in leptons(events):
-        u += (column(lepton["underlying"]) - column(lepton["leakage"])) * direction(lepton)
-    known = record(measured_boson=events["boson"], recoil=momenta(px=u[0], py=u[1]))
-    clean = known[column(events["unmerged_photon_et"]) < _SOFT_PHOTON]
-    return LibraryInput.from_events(clean, binning).on(binning.coarse_axes())
+    known = record(measured_boson=events["boson"], recoil=events["hadrons"])
+    return LibraryInput.from_events(known, binning).on(binning.coarse_axes())
 
 
 @dataclass(frozen=True)

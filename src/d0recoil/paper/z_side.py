@@ -25,7 +25,7 @@ from d0recoil.recoil.model import NoRecoil
 from d0recoil.recoil.unfold import Method, unfold_recoils
 from d0recoil.simulation import simulate_z
 
-_MASSES = (60.0, 120.0)
+_MASSES = (60.0, 160.0)
 _MOST_GENERATED, _LEAST_GENERATED, _GENERATED_FOR_EACH = 8_000_000, 500_000, 50
 _CHUNK = 500_000
 

@@ -63,18 +63,15 @@ def _line_shape(
 
 
 @kernel
-def _look_up(tables: Floats, sides: Integers, quantity: int, keys: Keys, values: Floats) -> None:
-    """The quantile at each key's random number. The first loop vectorises, the second cannot."""
-    for i in range(len(keys)):
-        p = uniform(keys[i], quantity + 1)
-        depth = _NODES * math.sqrt(math.sqrt(2.0 * min(p, 1.0 - p)))
-        values[i] = _NODES + math.copysign(_NODES - depth, p - 0.5)
-    for i in range(len(keys)):
+def _look_up(tables: Floats, sides: Integers, quantity: int, values: Floats) -> None:
+    """Replace probabilities by their quantiles. The first loop vectorises, the second cannot."""
+    for i in range(len(values)):
+        depth = _NODES * math.sqrt(math.sqrt(2.0 * min(values[i], 1.0 - values[i])))
+        values[i] = _NODES + math.copysign(_NODES - depth, values[i] - 0.5)
+    for i in range(len(values)):
         node = np.uint32(values[i])
-        below, above = (
-            tables[sides[i], quantity, node],
-            tables[sides[i], quantity, np.uint32(node + 1)],
-        )
+        below = tables[sides[i], quantity, node]
+        above = tables[sides[i], quantity, np.uint32(node + 1)]
         values[i] = below + (values[i] - node) * (above - below)
 
 
@@ -108,7 +105,9 @@ def _draw(
         sides[i] = uniform(keys[i], 0) < positive_fraction
         charge[i] = 2 * sides[i] - 1
     for quantity, values in enumerate((e, px, reduced_rapidity)):
-        _look_up(tables, sides, quantity, keys, values)
+        for i in range(len(keys)):
+            values[i] = uniform(keys[i], quantity + 1)
+        _look_up(tables, sides, quantity, values)
     for i in range(len(keys)):
         pz[i] = series_exp(reduced_rapidity[i] * series_log(energy / e[i]))
     for i in range(len(keys)):

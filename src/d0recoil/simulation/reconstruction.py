@@ -23,7 +23,7 @@ from d0recoil.detector.activity import (
     activity_efficiency,
     net_gain,
 )
-from d0recoil.detector.photons import dress
+from d0recoil.detector.photons import dress, ring_fractions
 from d0recoil.detector.smearing import (
     COS,
     PT,
@@ -54,6 +54,7 @@ class Truth(NamedTuple):
     stray: Floats  # px, py and ET of the other photons
     boson_px: Floats
     boson_py: Floats
+    isolated: Floats  # the efficiency for these photons, or empty if the detector has none
 
     @classmethod
     def of(cls, generated: ak.Array, n_leptons: int, detector: Detector) -> Truth:
@@ -63,7 +64,10 @@ class Truth(NamedTuple):
                 "Make the records with d0recoil.events.generator_events."
             )
         px, py = (column(field(generated, "boson", axis)) for axis in ("px", "py"))
-        return cls(*dress(generated, n_leptons, detector), px, py)
+        dressed, isolated = dress(generated, n_leptons, detector), ABSENT
+        if (table := detector.efficiency.photons) is not None:
+            isolated = table(ring_fractions(generated, dressed, detector)).prod(axis=0)
+        return cls(*dressed, px, py, isolated)
 
 
 class _Geometry(NamedTuple):
@@ -145,6 +149,8 @@ def reconstruct(
     ux, uy, sum_et, efficiency = _add_hadrons(
         truth.stray, rows, keys, vertex_z, leptons, hadrons, model.surroundings
     )
+    if len(truth.isolated):
+        efficiency *= _take(truth.isolated, rows)
     named = [Lepton(*each[:SLOPE]) for each in leptons]
     known = sum_et if "sum_et" in drawn else None
     return Measured(rows, named, ux, uy, known, vertex_z, efficiency, drawn)

@@ -54,6 +54,7 @@ class Readout(NamedTuple):
     """Transverse energies, with the event as the last index."""
 
     recoil: Floats  # (ux uy SET)
+    hadrons: Floats  # the same with no electron or FSR photon, and no window taken out
     electrons: Floats  # (electron, window ring underlying leakage)
     seeds: Integers  # (electron)
     rotated: Floats  # (turn, window ring), of the first electron
@@ -130,6 +131,7 @@ def run(
     n_electrons, _, size = electrons.shape
     out = Readout(
         np.empty((3, size)),
+        np.empty((3, size)),
         np.empty((n_electrons, 4, size)),
         np.empty((n_electrons, size), np.int64),
         np.empty((len(TURNS), 2, size)),
@@ -149,6 +151,7 @@ def run(
         count = crossings.collisions[e]
         _pile_up(towers, minimum_bias, count, vertex_spread, bits(key, _PILE_UP), constants)
         _copy(towers, without_electrons)
+        out.hadrons[0, e], out.hadrons[1, e], out.hadrons[2, e] = sum_towers(towers, cut, by_phi)
         for k in range(n_electrons):
             pt, sinh_eta, phi = electrons[k, 0, e], electrons[k, 1, e], electrons[k, 2, e]
             own = bits(bits(key, _ELECTRONS), k)

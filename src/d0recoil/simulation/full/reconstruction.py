@@ -50,6 +50,9 @@ def reconstruct(
         pool_index=crossings.pool_index,
         windows=_windows(tracks[0, 1], readout, isolation) if probes else None,
         generated=generated if truth else None,
+        hadrons=momenta(**dict(zip(("px", "py", "sum_et"), readout.hadrons, strict=True)))
+        if truth
+        else None,
         unmerged_photon_et=readout.unmerged if truth else None,
     )
     return events, identified

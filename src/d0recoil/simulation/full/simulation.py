@@ -147,8 +147,8 @@ class FullSimulation(Settings):
             Keep the events whose electrons fail the identification. Each electron then has
             ``isolation`` and ``passed``, and each event has the rotated ``windows``.
         truth
-            Add ``generated`` and ``unmerged_photon_et`` to each event, and ``underlying`` and
-            ``leakage`` to each electron.
+            Add ``generated``, ``hadrons`` and ``unmerged_photon_et`` to each event, and
+            ``underlying`` and ``leakage`` to each electron.
         flat_mass
             Draw the boson's mass evenly between these limits, for studies of the response.
         threads
