@@ -16,14 +16,17 @@ from d0recoil.recoil import ParameterizedRecoil
 from d0recoil.simulation import Generator
 
 
-def _rotated(along: Any, across: Any, boson: Any) -> ak.Array:
+def _rotated(along: Any, across: Any, boson: Any, **more: Any) -> ak.Array:
     phi = np.asarray(boson.phi)
     cos, sin = np.cos(phi), np.sin(phi)
-    return vector.zip({"px": along * cos - across * sin, "py": along * sin + across * cos})
+    return vector.zip({"px": along * cos - across * sin, "py": along * sin + across * cos} | more)
 
 
 class Skewed:
-    """A gamma-distributed response, a lost jet in 5% of events, and soft noise with power tails."""
+    """A gamma-distributed response, a lost jet in 5% of events, and soft noise with power tails.
+
+    Its SET follows the noise closely, tails included.
+    """
 
     def sample(self, boson: Any, *, rng: Any = None, **_: Any) -> ak.Array:
         rng, q = np.random.default_rng(rng), np.asarray(boson.pt)
@@ -32,7 +35,7 @@ class Skewed:
         size *= np.where(rng.random(len(q)) < 0.05, 0.2, 1.0)
         spread = (1.9 + 0.25 * np.sqrt(q)) / np.sqrt(rng.gamma(2.0, size=len(q)) / 2)
         soft = spread * rng.normal(size=(2, len(q)))
-        return _rotated(soft[0] - size, soft[1], boson)
+        return _rotated(soft[0] - size, soft[1], boson, sum_et=20 + 4 * spread**2 + size)
 
 
 class Pileup:
@@ -48,6 +51,7 @@ class Pileup:
 _SMEARING_ONLY = Setup(
     generator=Generator(fsr=False), detector=Detector(window=Window(), efficiency=Efficiency())
 )
+_WITH_SUM_ET = Detector(window=Window(), efficiency={"u_parallel": None, "vertex_z": None})
 _LHC = Setup(
     generator=Generator(collider="lhc8", fsr=False),
     detector=Detector(preset="ideal", resolution={"constant": 0.015, "sampling": 0.1}),
@@ -56,7 +60,7 @@ _LHC = Setup(
 )
 TRUTHS = {
     "parameterized": (_SMEARING_ONLY, ParameterizedRecoil()),
-    "skewed": (_SMEARING_ONLY, Skewed()),
+    "skewed": (_SMEARING_ONLY.replace(detector=_WITH_SUM_ET), Skewed()),
     "lhc": (_LHC, Pileup()),
     "everything": (Setup(), ParameterizedRecoil()),  # with FSR, windows and efficiencies
 }

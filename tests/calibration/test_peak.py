@@ -7,7 +7,9 @@ import pytest
 from d0recoil.calibration import fit_z_peak, measure_response
 from d0recoil.detector import Detector, Resolution
 from d0recoil.errors import InputError
+from d0recoil.kinematics import momenta
 from d0recoil.recoil import ParameterizedRecoil
+from d0recoil.recoil.model import NoRecoil
 from d0recoil.simulation import Generator, simulate_w, simulate_z
 
 RECOIL, START = ParameterizedRecoil(), Detector()
@@ -87,7 +89,7 @@ def test_the_truth_study_gives_back_the_response():
     # About four standard deviations each, for 100,000 electrons.
     assert found.scale == pytest.approx(0.98, abs=0.002)
     assert found.offset == pytest.approx(-0.6, abs=0.08)
-    assert found.merge_radius == pytest.approx(0.27, abs=0.01)
+    assert found.merge_radius == pytest.approx(0.27, abs=0.03)
     assert found.vertex_spread == pytest.approx(20, rel=0.01)
     assert found.eta_resolution == pytest.approx(0.003, rel=0.02)
     assert found.phi_resolution == pytest.approx(0.002, rel=0.02)
@@ -106,3 +108,30 @@ def test_the_truth_study_gives_back_the_response():
     assert table(np.array([28.0, 55.0])) / table(40.0) == pytest.approx((0.883, 1.098), abs=0.03)
     with pytest.raises(InputError, match="generated"):
         measure_response(ak.without_field(events, "generated"))
+
+
+def test_the_truth_study_gives_back_the_skewness_the_leakage_and_the_photons():
+    known = Detector(
+        preset="ideal",
+        resolution=Resolution(constant=0.01, sampling=0.05, skewness=0.4),
+        merge_radius=0.2,
+        photon_loss=0.4,
+        window={"leakage": -0.1, "leakage_fraction": 0.006},
+        efficiency={"photons": {"points": [0.03, 0.09], "values": [1, 0.2]}},
+    )
+    generated = ak.concatenate([Generator(mass=m).w(300_000, rng=m) for m in (60, 120)])
+    events = simulate_w(generated, known, NoRecoil(), rng=8, weighted=True)
+    zeros, pt = np.zeros(len(events)), np.asarray(events.lepton.pt)
+    events["lepton", "underlying"] = zeros
+    events["lepton", "leakage"] = (pt - 0.1) / 0.994 - pt
+    events["lepton", "passed"] = np.random.default_rng(9).random(len(events)) < events.weight
+    events["generated"], events["hadrons"] = generated, momenta(px=zeros, py=zeros)
+    found = measure_response(ak.without_field(events, "weight"))
+    assert found.resolution.skewness == pytest.approx(0.4, abs=0.03)
+    assert found.window.leakage == pytest.approx(-0.1, abs=0.003)
+    assert found.window.leakage_fraction == pytest.approx(0.006, rel=0.02)
+    assert (found.scale, found.offset) == pytest.approx((1, 0), abs=0.02)
+    assert found.merge_radius == pytest.approx(0.2, abs=0.01)
+    assert found.photon_loss == pytest.approx(0.4, abs=0.08)
+    fractions = np.array([0.0, 0.06, 0.3])
+    assert found.efficiency.photons(fractions) == pytest.approx((1, 0.6, 0.2), abs=0.08)

@@ -95,6 +95,9 @@ def test_the_scatter_is_that_about_the_tables():
     expected = ak.mean(et[events["windows"]["passed"]] ** 2) / 2
     assert fits[0].window.scatter ** 2 == pytest.approx(expected, rel=0.03)
     assert fits[1].window.scatter ** 2 == pytest.approx(expected + 0.09, rel=0.03)
+    # Its third central moment is a third of its mean cube.
+    third = ak.mean(et[events["windows"]["passed"]] ** 3) / 3
+    assert fits[0].window.skewness == pytest.approx(third / expected**1.5, rel=0.1)
 
 
 def test_window_errors_have_unit_pulls_even_if_an_event_repeats_its_windows():

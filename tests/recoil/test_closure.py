@@ -1,5 +1,6 @@
 """Statistical claims, at sizes that run in seconds. studies/bias.py has the full ones."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -10,7 +11,7 @@ from d0recoil.analysis.workers import open_workers
 from d0recoil.fitting.influence import replica_covariance
 from d0recoil.paper.testbed import Setup
 from d0recoil.recoil import LibraryBinning, LibraryInput, build_library, correct_z
-from d0recoil.recoil.unfold import Method, smooth_prior, unfold_recoils
+from d0recoil.recoil.unfold import Method, smooth_prior, start_of_replicas, unfold_recoils
 
 LARGE = 720_000
 SPREAD = np.array([5.5, 5.5, 17.0, 27.0]) / 1000  # of the four fits, for 18,000 Z events
@@ -41,6 +42,16 @@ def test_a_large_library_closes_on_the_parameterized_model():
 
 def test_it_does_not_close_without_unfolding():
     assert not closes("none")
+
+
+def test_an_efficiency_in_set_shifts_the_fits_only_if_set_ignores_the_angle():
+    library = large_library("smooth")
+    ours, without = (
+        testbed().shift_through_sum_et(each, 2_000_000, 1)
+        for each in (library, replace(library, sum_et_angles=None))
+    )
+    assert np.all(abs(ours) < [0.001, 0.001, 0.002, 0.004])
+    assert np.all(without[[0, 2]] < [-0.0015, -0.005])
 
 
 def test_the_table_predicts_a_full_refit():
@@ -93,6 +104,7 @@ def test_the_bootstrap_gives_the_spread_of_independent_samples():
     samples = ensemble(40)
     independent = spread(samples, large_library("smooth").prior)
     prior = smooth_prior(samples[0], full_response())
+    prior = start_of_replicas(samples[0], full_response(), prior)
     bootstrap = spread((samples[0].resampled(i) for i in range(60)), prior)
     # Each ratio has a statistical error of 15%, and their mean about 9%.
     assert bootstrap / independent == pytest.approx(1, abs=0.45)

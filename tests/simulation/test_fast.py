@@ -3,9 +3,12 @@ import numpy as np
 import plain
 import pytest
 from experiment import TRUTH, library
+from pydantic import ValidationError
+from scipy import optimize, stats
 
 from d0recoil._random import fresh_keys, normals
 from d0recoil.detector import Detector
+from d0recoil.errors import InputError
 from d0recoil.events import Selection, recoil, select_w
 from d0recoil.events.records import record
 from d0recoil.fitting import LineShape, fill_templates, histogram_w
@@ -136,3 +139,48 @@ def test_the_windows_scatter_moves_energy_between_the_leptons_and_the_recoil():
     assert np.cov(gains) == pytest.approx(0.16 * np.eye(2), abs=0.005)
     assert np.allclose(scattered.met.px, steady.met.px)
     assert np.allclose((recoil(scattered).py - recoil(steady).py)[hard], scattered.fsr.py[hard])
+
+
+@pytest.mark.parametrize("skewness", [-0.5, 0.07, 6.0])
+def test_skewed_errors_are_a_shifted_log_normal_of_the_stated_rms(skewness):
+    width = optimize.brentq(lambda s: stats.lognorm(s).stats("s") - abs(skewness), 1e-3, 3)
+    law = stats.lognorm(width)
+    for settings in (
+        {"resolution": {"noise": 0.4, "skewness": skewness}},
+        {"window": {"scatter": 0.4, "skewness": skewness}},
+    ):
+        detector = Detector(preset="ideal", **settings)
+        error = np.asarray(simulate_w(leptons_at(0), detector, NoRecoil(), rng=1).lepton.pt) - 40
+        standard = law.mean() + law.std() * np.sign(skewness) * error / 0.4
+        assert stats.kstest(standard, law.cdf).pvalue > 1e-3
+
+
+def test_the_leakage_may_start_below_zero_but_not_stay_there():
+    detector = Detector(preset="ideal", window={"leakage": -0.1, "leakage_fraction": 0.005})
+    events = simulate_w(leptons_at(0, 3), detector, NoRecoil(), rng=1)
+    assert np.asarray(recoil(events).px) == pytest.approx(0.1)
+    with pytest.raises(ValidationError, match="negative at 40 GeV"):
+        Detector(window={"leakage": -0.1})
+
+
+def test_photons_around_the_lepton_spoil_its_isolation_and_are_seen_in_part():
+    rng = np.random.default_rng(6)
+    phi, et = rng.uniform(0, 0.6, 5000), rng.uniform(0.1, 8, 5000)
+    photon = {"px": et * np.cos(phi), "py": et * np.sin(phi), "pz": 0 * et, "E": et}
+    table = {"points": [0, 0.1], "values": [1, 0.2]}
+    detector = Detector(preset="ideal", photon_loss=0.3, efficiency={"photons": table})
+    events = simulate_w(leptons_at(0, 5000, photon), detector, NoRecoil(), rng=1, weighted=True)
+    added = (np.hypot(40 + photon["px"], photon["py"]) / 40 - 1) * ((phi > 0.2) & (phi < 0.4))
+    assert np.asarray(events.weight) == pytest.approx(np.interp(added, *table.values()))
+    assert np.asarray(recoil(events).pt) == pytest.approx(
+        (phi > 0.2) * et**2 / (et + 0.3), abs=1e-9
+    )
+
+
+def test_a_recoil_model_must_give_a_row_for_each_boson():
+    class Short:
+        def sample(self, boson, **_):
+            return -boson[:-1]
+
+    with pytest.raises(InputError, match="9 recoils for 10 bosons"):
+        simulate_w(leptons_at(0, 10), Detector(), Short(), rng=1)

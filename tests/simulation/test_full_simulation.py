@@ -59,6 +59,7 @@ def test_a_perfect_calorimeter_returns_the_truth():
     # The particle turns with its boson, and is seen at the centre of its tower.
     assert np.allclose(u_parallel(recoil(events), events.boson), -20, atol=0.03)
     assert np.abs(u_perpendicular(recoil(events), events.boson)).max() < 20 * np.pi / 64
+    assert np.allclose(events.hadrons.px, recoil(events).px, atol=1e-4)
     assert stats.kstest(column(events.boson.phi), "uniform", (-np.pi, 2 * np.pi)).pvalue > 1e-3
 
 
@@ -161,6 +162,7 @@ def test_photons_outside_the_window_are_in_the_recoil():
     single = events[ak.num(events.generated.photons) == 1]
     photon = single.generated.photons[:, 0]
     distance = column(photon.deltaR(single.generated.l1))
+    assert ak.all(events.hadrons.sum_et == 0)
     assert np.allclose(single.sum_et, single.unmerged_photon_et, atol=1e-4)
     far = (distance > 0.5) & (np.abs(column(photon.eta)) < 3.5)
     assert far.sum() > 50
