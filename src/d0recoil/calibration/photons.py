@@ -32,7 +32,7 @@ def near_photon_pt(generated: ak.Array) -> Floats:
 
 
 def _felt(photon_pt: Floats) -> Floats:
-    return 1 / (1 + (photon_pt / _FELT) ** 2)
+    return np.asarray(1 / (1 + (photon_pt / _FELT) ** 2))
 
 
 def merge_radius(events: ak.Array, own_pt: Floats) -> float:

@@ -77,7 +77,7 @@ class Sampler(KeyedModel):
         labels = (np.arange(psi.size)[:, None] << _ANGLE_SHIFT) + np.arange(u.size)
         recoils = alias_table(recoil_map.values().reshape(pt.size, -1), labels.ravel())
         nothing = np.empty(0, np.uint32)
-        second = recoils, (nothing, nothing, nothing), np.empty(0)
+        second: tuple[AliasTable, Any, Floats] = recoils, (nothing, nothing, nothing), np.empty(0)
         if sum_et_map is not None:
             given, axis = conditional_sum_et(recoil_map, sum_et_map, angle_map), sum_et_map.axes[2]
             table = alias_table(given.weights, np.arange(axis.size))
