@@ -6,7 +6,8 @@ import pytest
 
 from d0recoil.calibration import fit_z_peak, measure_response
 from d0recoil.detector import Detector, Resolution
-from d0recoil.errors import InputError
+from d0recoil.errors import AnalysisWarning, InputError
+from d0recoil.events import recoil
 from d0recoil.kinematics import momenta
 from d0recoil.recoil import ParameterizedRecoil
 from d0recoil.recoil.model import NoRecoil
@@ -135,3 +136,6 @@ def test_the_truth_study_gives_back_the_skewness_the_leakage_and_the_photons():
     assert found.photon_loss == pytest.approx(0.4, abs=0.08)
     fractions = np.array([0.0, 0.06, 0.3])
     assert found.efficiency.photons(fractions) == pytest.approx((1, 0.6, 0.2), abs=0.08)
+    events["hadrons"] = recoil(events)  # as if no photon were seen at all
+    with pytest.warns(AnalysisWarning, match="photon_loss is held at its limit"):
+        measure_response(ak.without_field(events[::4], "weight"))

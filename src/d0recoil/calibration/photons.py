@@ -10,6 +10,7 @@ from d0recoil.calibration._fields import identified
 from d0recoil.calibration._tables import MIN_ENTRIES, Term, fit_tables
 from d0recoil.detector import Detector, Table
 from d0recoil.detector.photons import dress, ring_fractions
+from d0recoil.errors import warn
 from d0recoil.events.records import recoil, weights
 from d0recoil.kinematics import column, components, direction, magnitude
 
@@ -47,7 +48,10 @@ def merge_radius(events: ak.Array, own_pt: Floats) -> float:
     slope, intercept = np.linalg.lstsq(weighted @ design, weighted @ own_pt[~near])[0]
     counted = (kept * _felt(photon_pt))[near]
     found = (own_pt[near] - intercept) / slope
-    return float(np.interp(found @ counted, dressed @ counted, radii))
+    radius = float(np.interp(found @ counted, dressed @ counted, radii))
+    if radius in (INNER, OUTER):
+        warn(f"The radius within which photons merge is held at its limit of {radius:g}.")
+    return radius
 
 
 def photon_loss(events: ak.Array, detector: Detector) -> float:
@@ -57,6 +61,8 @@ def photon_loss(events: ak.Array, detector: Detector) -> float:
     x, y, et = dress(events["generated"], 1, detector).stray
     used = identified(events) & (et > SOFT_PHOTON / 5)
     if used.sum() < MIN_ENTRIES:
+        if used.any():
+            warn(f"Only {used.sum()} events have a photon in the recoil: photon_loss is left at 0.")
         return 0.0
     events, lepton = ak.to_packed(events[used]), events["lepton"][used]
     moved = (column(lepton["underlying"]) - column(lepton["leakage"])) * direction(lepton)
@@ -64,7 +70,10 @@ def photon_loss(events: ak.Array, detector: Detector) -> float:
     along = np.array([x, y])[:, used] * (weights(events) * _felt(et[used]) / et[used])
     lost = (detector.replace(photon_loss=loss) for loss in _LOSSES)
     expected = [np.sum(dress(events["generated"], 1, each).stray[:2] * along) for each in lost]
-    return float(np.interp(-np.sum(seen * along), np.negative(expected), _LOSSES))
+    loss = float(np.interp(-np.sum(seen * along), np.negative(expected), _LOSSES))
+    if loss == _LOSSES[-1]:
+        warn(f"photon_loss is held at its limit of {loss:g} GeV. Check the field hadrons.")
+    return loss
 
 
 def isolation_efficiency(events: ak.Array, detector: Detector) -> Table | None:

@@ -11,6 +11,7 @@ from d0recoil.calibration._fields import identified, present, require
 from d0recoil.calibration._tables import Term, fit_tables, rms_and_skewness
 from d0recoil.calibration.photons import (
     INNER,
+    OUTER,
     SOFT_PHOTON,
     dressed_pt,
     isolation_efficiency,
@@ -83,8 +84,8 @@ def measure_response(
 ) -> Detector:
     """Measure the form of the electron's response against the truth of simulated W events.
 
-    It finds what becomes of FSR photons, the scale and offset, the terms and the
-    skewness of the resolution, the errors of the angles, the leakage and the vertex's spread.
+    It finds what becomes of FSR photons, the scale and offset, the terms and the skewness of the
+    resolution, the errors of the angles, the leakage and the vertex's spread.
 
     Parameters
     ----------
@@ -139,7 +140,8 @@ def measure_response(
     error = (own - scale * true) * cosh_eta - offset
     turn = opening_angle(lepton, generated["l1"])
     angles = eta - detector_eta(generated["l1"], events, None), np.sin(turn)
-    bare = true - magnitude(*components(generated["l1"])) < SOFT_PHOTON / 10
+    # A photon that merges turns the electron, and the fitted cone may miss one that does.
+    bare = dressed_pt(generated, OUTER) - magnitude(*components(generated["l1"])) < SOFT_PHOTON / 10
     eta_error, phi_error = (np.average(x[bare] ** 2, weights=weight[bare]) ** 0.5 for x in angles)
     return optics.replace(
         scale=scale,
