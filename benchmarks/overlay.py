@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Callable
 from functools import partial
+from multiprocessing import get_context
 from typing import Any
 
 import numpy as np
@@ -73,18 +74,31 @@ def templates() -> Rows:
 
 
 def two_cores() -> Rows:
+    """Two processes, which share no lock, show what the machine's second core is worth."""
     library, chunks = usual_library(), [Generator().w(CHUNK, rng=i) for i in range(CHUNKS)]
 
     def task(seed: int) -> Any:
         return fill_templates(chunks, Detector(), library, line_shape=SHAPE, rng=seed)
 
-    def fill(count: int) -> Any:
+    def fill(count: int, tasks: int = 8) -> Any:
         with open_workers(count) as workers:
-            return workers.sum("", task, range(8))
+            return workers.sum("", task, range(tasks))
 
-    (baseline, one), (seconds, two) = (best_of(4, partial(fill, count)) for count in (1, 2))
-    assert one.hists == two.hists
-    return row("Templates from 32 million, two cores", seconds, "one core", baseline, 1.7)
+    def fill_apart() -> None:
+        halves = [get_context("fork").Process(target=fill, args=(1, 4)) for _ in range(2)]
+        for each in halves:
+            each.start()
+        for each in halves:
+            each.join()
+            assert each.exitcode == 0
+
+    assert fill(1).hists == fill(2).hists
+    # They take turns, since the speed of a shared machine drifts.
+    ways = partial(fill, 1), partial(fill, 2), fill_apart
+    one, two, apart = np.median([[best_of(1, way)[0] for way in ways] for _ in range(15)], axis=0)
+    return row("Templates from 32 million, two cores", two, "one core", one, 1.7) + row(
+        "The same in two separate processes", apart, "one core", one, 0
+    )
 
 
 def sample() -> Rows:

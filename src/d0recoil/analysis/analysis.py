@@ -16,7 +16,7 @@ from d0recoil.analysis import toml_file
 from d0recoil.analysis.budget_stage import evaluate_budget
 from d0recoil.analysis.check_stage import start_check
 from d0recoil.analysis.data import WData, detector_for, read_w_data
-from d0recoil.analysis.library_stage import LibraryStage, make_library
+from d0recoil.analysis.library_stage import LibraryStage, make_library, prepare_library
 from d0recoil.analysis.result import Result
 from d0recoil.analysis.settings import AnalysisSettings
 from d0recoil.analysis.w_simulation import WSimulation
@@ -66,9 +66,11 @@ class Analysis(AnalysisSettings):
         W files are read only to match the luminosity.
         """
         with _gathered_warnings(), open_workers(workers, scheduler, progress) as pool:
-            stage = make_library(self, pool)
-            start_check(self, stage, pool, peak_only=True)()
-        return stage.library
+            stage = prepare_library(self, pool)
+            finish_check = start_check(self, stage, pool, peak_only=True)
+            library = make_library(self, stage, pool)
+            finish_check()
+        return library
 
     def run(
         self, *, workers: int | None = None, scheduler: Any = None, progress: Progress | None = None
@@ -93,16 +95,17 @@ class Analysis(AnalysisSettings):
         with _gathered_warnings() as notices, open_workers(workers, scheduler, progress) as pool:
             with pool.step("Reading W events"):
                 w = read_w_data(self, self.w)
-            stage = make_library(self, pool, w, varied=self.uncertainties.budget)
+            stage = prepare_library(self, pool, w, varied=self.uncertainties.budget)
             finish_check = start_check(self, stage, pool)
-            parts = _measure(self, stage, w, pool)
+            library = make_library(self, stage, pool)
+            parts = _measure(self, stage, library, w, pool)
             check = finish_check()
         if self.blinding is not None:
             for name in ("fits", "joint", "combination"):
                 parts[name] = parts[name] and self.blinding.blinding.apply(parts[name])
         return Result(
             **parts,
-            library=stage.library,
+            library=library,
             data=w.hists,
             cutflows={"z": stage.z.cutflow, "w": w.cutflow},
             check=check,
@@ -126,7 +129,9 @@ def _gathered_warnings() -> Iterator[list[str]]:
             warnings.warn(each.message, stacklevel=4)
 
 
-def _measure(settings: Analysis, stage: LibraryStage, w: WData, pool: Workers) -> dict[str, Any]:
+def _measure(
+    settings: Analysis, stage: LibraryStage, library: RecoilLibrary, w: WData, pool: Workers
+) -> dict[str, Any]:
     detector = detector_for(settings, "W", w.fields)
     if (profile := w.luminosity) is not None:
         window = detector.window.averaged(profile.values, profile.sums[0])
@@ -134,7 +139,7 @@ def _measure(settings: Analysis, stage: LibraryStage, w: WData, pool: Workers) -
     simulation = WSimulation(settings.generator, settings.seed, pool)
     common: dict[str, Any] = {
         "detector": detector,
-        "recoil": stage.library.sampler,
+        "recoil": library.sampler,
         "selection": settings.selection,
         "binning": settings.templates.binning,
     }
@@ -161,7 +166,7 @@ def _measure(settings: Analysis, stage: LibraryStage, w: WData, pool: Workers) -
         )
         events = math.ceil(settings.uncertainties.events / acceptance)
         influence = simulation.run("Sensitivity of the fits", measure, events)
-        budget = evaluate_budget(settings, stage, detector, influence, pool)
+        budget = evaluate_budget(settings, stage, library, detector, influence, pool)
         combination = _combine(valid, templates, budget, influence.correlation)
     else:
         why = "budget is false in [uncertainties]" if valid else "no fit is valid"

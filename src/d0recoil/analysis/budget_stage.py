@@ -19,7 +19,7 @@ from d0recoil.errors import warn
 from d0recoil.fitting.budget import Budget
 from d0recoil.fitting.influence import Influence, replica_covariance
 from d0recoil.fitting.variations import detector_variations
-from d0recoil.recoil import BosonResponse, LibraryInput
+from d0recoil.recoil import BosonResponse, LibraryInput, RecoilLibrary
 from d0recoil.recoil.prior import COMPONENTS, INTERVALS, SmoothPrior
 from d0recoil.recoil.response import CoarseResponse, Residuals
 from d0recoil.recoil.unfold import (
@@ -98,12 +98,13 @@ class _Levels:
 def evaluate_budget(
     settings: AnalysisSettings,
     stage: LibraryStage,
+    library: RecoilLibrary,
     detector: Detector,
     influence: Influence,
     workers: Workers,
 ) -> Budget:
     """``influence`` has a variant for each of the variations of the W events' ``detector``."""
-    library, budget = stage.library, Budget(influence.names)
+    budget = Budget(influence.names)
     levels = _Levels(influence, library.measured, library.response, library.method, library.prior)
     replicas = range(settings.uncertainties.replicas)
     near = start_of_replicas(library.measured, library.response, library.prior)
@@ -232,7 +233,7 @@ def _acceptance_changes(
 ) -> Pairs:
     """The library of Z events with one lepton anywhere, as a W's neutrino is."""
     wide = stage.z.inputs["wide"]
-    if wide.effective_events < _MIN_WIDER * stage.library.measured.effective_events:
+    if wide.effective_events < _MIN_WIDER * stage.z.inputs["nominal"].effective_events:
         return {}
     residuals = None
     if stage.residuals is not None:

@@ -36,7 +36,7 @@ def start_check(
     if not peak_only:
         check = partial(
             split_check,
-            response=stage.library.response,
+            response=stage.response,
             unfolding=options.unfolding,
             iterations=options.iterations,
             spectrum=settings.generator.files is None,

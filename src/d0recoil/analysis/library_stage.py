@@ -35,16 +35,19 @@ _LARGE_WINDOW_TERM = 0.05
 
 
 class LibraryStage(NamedTuple):
-    library: RecoilLibrary
+    """What a library is made from."""
+
     detector: Detector
     z: ZData
     residuals: Residuals | None
+    response: BosonResponse | None
+    provenance: dict[str, Any]
 
 
-def make_library(
+def prepare_library(
     settings: AnalysisSettings, workers: Workers, w: WData | None = None, *, varied: bool = False
 ) -> LibraryStage:
-    """Build the library, and if ``varied`` also bin the Z events as the budget needs them."""
+    """Bin the Z events, if ``varied`` also as the budget needs them, and simulate the response."""
     options = settings.library
     with workers.step("Reading Z events"):
         fields = z_fields(settings)
@@ -60,19 +63,26 @@ def make_library(
     if message := z.tails.message:
         warn(message)
     _warn_of_luminosity_unit(detector, z.sample)
-    residuals = None
+    residuals = response = None
     if options.unfolding != "none":
         residuals = response_residuals(settings, detector, workers)
+        response = BosonResponse.from_residuals(residuals, options.binning)
+    return LibraryStage(detector, z, residuals, response, _provenance(settings, z, match))
+
+
+def make_library(
+    settings: AnalysisSettings, stage: LibraryStage, workers: Workers
+) -> RecoilLibrary:
     with workers.step("Unfolding"):
         library = build_library(
-            z.inputs["nominal"],
-            residuals and BosonResponse.from_residuals(residuals, options.binning),
-            unfolding=options.unfolding,
-            iterations=options.iterations,
-            provenance=_provenance(settings, z, match),
+            stage.z.inputs["nominal"],
+            stage.response,
+            unfolding=settings.library.unfolding,
+            iterations=settings.library.iterations,
+            provenance=stage.provenance,
         )
     _warn_of_response(library)
-    return LibraryStage(library, detector, z, residuals)
+    return library
 
 
 def warn_of_model(settings: AnalysisSettings, detector: Detector, fields: list[str]) -> None:

@@ -9,7 +9,6 @@ import matplotlib.pyplot as plt
 import mplhep
 import numpy as np
 from matplotlib.axes import Axes
-from scipy import stats
 
 from d0recoil.errors import InputError
 from d0recoil.plotting.fits import _label, _new_axes
@@ -47,7 +46,8 @@ def plot_ensemble(
         counts, edges, ax=ax, histtype="fill", color=COLOURS[0], label=f"{count} samples"
     )
     x = np.linspace(edges[0], edges[-1], 200)
-    curve = count * (edges[1] - edges[0]) * stats.norm.pdf(x, mean, rms)
+    density = np.exp(-0.5 * ((x - mean) / rms) ** 2) / (rms * np.sqrt(2 * np.pi))
+    curve = count * (edges[1] - edges[0]) * density
     (artists["gaussian"],) = ax.plot(x, curve, "k--", label="Gaussian")
     if true is not None:
         artists["true"] = ax.axvline(true, color=COLOURS[2], label="Input")

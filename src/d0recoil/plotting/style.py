@@ -19,6 +19,7 @@ _ADJUSTMENTS: dict[Any, Any] = {
     "axes.labelsize": 14,
     "axes.linewidth": 1.1,
     "axes.titlesize": 14,
+    "axes.titley": 1.0,  # finding the place takes a fifth of the time to draw a figure
     "figure.figsize": (7.0, 5.5),
     # The font that ships with matplotlib, so that a figure looks the same when saved later.
     "font.sans-serif": ["DejaVu Sans"],
