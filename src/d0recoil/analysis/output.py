@@ -96,7 +96,7 @@ def _template() -> jinja2.Template:
 def _figures(result: Result) -> Iterator[tuple[str, Figure]]:
     def blank(width: float, height: float) -> Figure:
         # One pass of the layout where "constrained" takes two, which is a second in all.
-        return Figure(figsize=(width, height), layout=TightLayoutEngine(pad=0.4))
+        return Figure(figsize=(width, height), layout=TightLayoutEngine(pad=0.4, w_pad=1.5))
 
     for name, fit in result.fits.items():
         if fit.data is not None and fit.prediction is not None:
