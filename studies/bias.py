@@ -19,11 +19,11 @@ import numpy as np
 from truths import TRUTHS
 
 from d0recoil.analysis.workers import Workers, open_workers
-from d0recoil.fitting.influence import replica_covariance
 from d0recoil.paper.testbed import Testbed
 from d0recoil.recoil import BosonResponse, LibraryInput, build_library, correct_z
 from d0recoil.recoil.unfold import Method, start_of_replicas, unfold_recoils
 from d0recoil.storage import atomic_path
+from d0recoil.uncertainties.influence import replica_covariance
 
 # Z events: the samples, and how many of them are also unfolded in the other, slower ways.
 ENSEMBLES = {18_000: (100, 30), 1_000_000: (10, 3), 2_000: (50, 12)}

@@ -24,7 +24,6 @@ from d0recoil.detector import Detector
 from d0recoil.detector.smearing import scatter
 from d0recoil.events import Selection, recoil
 from d0recoil.fitting import Binning
-from d0recoil.fitting.influence import Scores
 from d0recoil.kinematics import column, components, direction, magnitude
 from d0recoil.paper import Setup, Size
 from d0recoil.paper.particle_level import MASS, WIDTH
@@ -33,6 +32,7 @@ from d0recoil.simulation import Generator
 from d0recoil.simulation.full import FullSimulation, build_pool
 from d0recoil.simulation.reconstruction import Truth
 from d0recoil.simulation.spectra import load_collider, propagator
+from d0recoil.uncertainties.influence import Scores
 
 # The width rests on rare heavy bosons, so a flat spectrum of masses is mixed in and weighted down.
 ON_PEAK, FLAT, FLAT_MASS = 1_000_000, 400_000, (60.0, 200.0)

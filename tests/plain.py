@@ -8,7 +8,7 @@ import hist
 import numpy as np
 import vector
 
-from d0recoil.fitting.binning import mass_axis, observable_axis
+from d0recoil.templates.binning import mass_axis, observable_axis
 
 
 class PlainLibrary:

@@ -54,6 +54,7 @@ PUBLIC = {
     "d0recoil.simulation.full": "Calorimeter Display FullSimulation Pool Shower build_pool",
     "d0recoil.unfolding": "Iteration Response Unfolded unfold",
 }
+PRIVATE = ("cli", "parsing", "templates", "uncertainties")
 MODULES = [*PUBLIC, "d0recoil.paper"]
 
 
@@ -76,7 +77,7 @@ def test_every_public_name_has_a_docstring_of_its_own(name):
 def test_no_subpackage_is_forgotten():
     root = Path(d0recoil.__file__).parent
     found = {".".join(p.parent.relative_to(root.parent).parts) for p in root.rglob("__init__.py")}
-    assert found - {"d0recoil.cli"} <= set(MODULES)
+    assert found - {f"d0recoil.{name}" for name in PRIVATE} <= set(MODULES)
 
 
 def test_the_manual_lists_every_public_module():

@@ -13,7 +13,7 @@ from d0recoil.analysis import w_simulation, workers
 from d0recoil.analysis.demo import write_demo
 from d0recoil.analysis.workers import open_workers
 from d0recoil.cli import app
-from d0recoil.events.checks import Units
+from d0recoil.parsing.values import Units
 
 distributed = pytest.importorskip("distributed")
 

@@ -7,8 +7,8 @@ from d0recoil import InputError
 from d0recoil.detector import Detector
 from d0recoil.export import VariedTemplates, pyhf_workspace, vary_recoil
 from d0recoil.fitting import Background, fit_mass
-from d0recoil.fitting.fill import fill_templates
 from d0recoil.simulation import Generator
+from d0recoil.templates.fill import fill_templates
 
 pyhf = pytest.importorskip("pyhf")
 

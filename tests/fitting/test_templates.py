@@ -12,8 +12,8 @@ from scipy import integrate
 from d0recoil.errors import InputError
 from d0recoil.events.records import record
 from d0recoil.fitting import Binning, LineShape, Templates, check_line_shape, fit_mass, histogram_w
-from d0recoil.fitting.binning import mass_axis
 from d0recoil.kinematics import momenta
+from d0recoil.templates.binning import mass_axis
 
 SHAPE = LineShape(mass=toy.MASS, width=toy.WIDTH)
 

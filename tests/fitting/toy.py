@@ -6,7 +6,7 @@ import hist
 import numpy as np
 
 from d0recoil.fitting import LineShape, Templates
-from d0recoil.fitting.binning import N_GROUPS, OBSERVABLES, observable_axis
+from d0recoil.templates.binning import N_GROUPS, OBSERVABLES, observable_axis
 
 MASS, WIDTH = 80.4, 2.1
 

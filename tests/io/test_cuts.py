@@ -6,9 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from d0recoil.errors import InputError
-from d0recoil.events.columns import as_column
-from d0recoil.io.cuts import parse_cut
-from d0recoil.io.evaluate import passing_events
+from d0recoil.parsing.columns import as_column
+from d0recoil.parsing.cuts import parse_cut
+from d0recoil.parsing.evaluate import passing_events
 
 SEEDED = settings(derandomize=True, deadline=None, database=None, max_examples=120)
 X, Y = np.random.default_rng(0).normal(0, 3, (2, 40))

@@ -21,10 +21,10 @@ from d0recoil.analysis.data import read_w_data
 from d0recoil.detector import Detector
 from d0recoil.events import Selection, flat_columns, recoil, select_library_z
 from d0recoil.fitting import LineShape
-from d0recoil.fitting.fill import fill_templates
 from d0recoil.io import Sample, read_generator, read_z
 from d0recoil.processors import LibraryProcessor, OverlayProcessor, TemplateProcessor, WProcessor
 from d0recoil.simulation import Generator
+from d0recoil.templates.fill import fill_templates
 
 # What NanoAODSchema says of collections that are not used here.
 pytestmark = [

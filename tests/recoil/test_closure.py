@@ -8,10 +8,10 @@ import pytest
 from experiment import TRUTH, response, testbed, z_events
 
 from d0recoil.analysis.workers import open_workers
-from d0recoil.fitting.influence import replica_covariance
 from d0recoil.paper.testbed import Setup
 from d0recoil.recoil import LibraryBinning, LibraryInput, build_library, correct_z
 from d0recoil.recoil.unfold import Method, smooth_prior, start_of_replicas, unfold_recoils
+from d0recoil.uncertainties.influence import replica_covariance
 
 LARGE = 720_000
 SPREAD = np.array([5.5, 5.5, 17.0, 27.0]) / 1000  # of the four fits, for 18,000 Z events

@@ -33,12 +33,12 @@ from d0recoil.fitting import (
     fit_covariances,
     fit_joint,
 )
-from d0recoil.fitting.budget import OTHER_SOURCES, RECOIL_SOURCES, Budget
-from d0recoil.fitting.fill import fill_templates
-from d0recoil.fitting.influence import Scores, measure_influence
 from d0recoil.fitting.results import goodness
-from d0recoil.fitting.variations import detector_variations
 from d0recoil.recoil import RecoilLibrary
+from d0recoil.templates.fill import fill_templates
+from d0recoil.uncertainties.budget import OTHER_SOURCES, RECOIL_SOURCES, Budget
+from d0recoil.uncertainties.influence import Scores, measure_influence
+from d0recoil.uncertainties.variations import detector_variations
 
 _TEMPLATE_FACTOR, _MIN_TEMPLATE = 30, 3_000_000
 _POOR_FIT = 1e-3

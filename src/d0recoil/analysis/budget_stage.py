@@ -16,9 +16,6 @@ from d0recoil.analysis.workers import Workers
 from d0recoil.analysis.z_simulation import ZSimulation
 from d0recoil.detector import Detector
 from d0recoil.errors import warn
-from d0recoil.fitting.budget import Budget
-from d0recoil.fitting.influence import Influence, replica_covariance
-from d0recoil.fitting.variations import detector_variations
 from d0recoil.recoil import BosonResponse, LibraryInput, RecoilLibrary
 from d0recoil.recoil.prior import COMPONENTS, INTERVALS, SmoothPrior
 from d0recoil.recoil.response import CoarseResponse, Residuals
@@ -29,6 +26,9 @@ from d0recoil.recoil.unfold import (
     start_of_replicas,
     unfold_recoils,
 )
+from d0recoil.uncertainties.budget import Budget
+from d0recoil.uncertainties.influence import Influence, replica_covariance
+from d0recoil.uncertainties.variations import detector_variations
 
 _SIMULATED_Z = 0.1  # for each simulated W candidate
 _MIN_SIMULATED_Z = 60_000

@@ -23,10 +23,10 @@ from d0recoil.analysis.workers import Workers
 from d0recoil.analysis.z_simulation import response_residuals
 from d0recoil.detector import Detector
 from d0recoil.errors import warn
-from d0recoil.fitting.variations import detector_variations
 from d0recoil.recoil import BosonResponse, RecoilLibrary, build_library, match_luminosity
 from d0recoil.recoil.luminosity import LuminosityMatch
 from d0recoil.recoil.response import Residuals
+from d0recoil.uncertainties.variations import detector_variations
 
 _CENTRAL_ETA = 1.1
 _DIFFERENT = 1e-3

@@ -17,9 +17,9 @@ from d0recoil.analysis.tables import TextTable, budget_table, fits_table
 from d0recoil.checks import SplitCheck
 from d0recoil.events import CutFlow
 from d0recoil.fitting import Combination, FitResult, JointResult, Templates
-from d0recoil.fitting.budget import Budget
 from d0recoil.fitting.results import plain
 from d0recoil.recoil import RecoilLibrary
+from d0recoil.uncertainties.budget import Budget
 
 FORMAT_VERSION = 1
 _PACKAGES = ("awkward", "hist", "iminuit", "numba", "numpy", "scipy", "uproot", "vector")

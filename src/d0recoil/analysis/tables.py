@@ -8,7 +8,7 @@ from html import escape
 from typing import NamedTuple
 
 from d0recoil.fitting import Combination, FitResult, JointResult
-from d0recoil.fitting.budget import OTHER_SOURCES, RECOIL_SOURCES, Budget
+from d0recoil.uncertainties.budget import OTHER_SOURCES, RECOIL_SOURCES, Budget
 
 FIT_LABELS = {
     "mass_mt": "Mass, MT",

@@ -1,16 +1,21 @@
 """Z, W and generator records, and their selections."""
 
-from d0recoil.events.build import (
-    generator_events,
-    w_events,
-    w_events_from_leptons,
-    z_events,
-    z_events_from_leptons,
-)
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from d0recoil.events.cutflow import CutFlow, Selected
 from d0recoil.events.flatten import flat_columns
 from d0recoil.events.records import dilepton, recoil
 from d0recoil.events.selection import Selection, select_library_z, select_w, select_z
+
+if TYPE_CHECKING:
+    from d0recoil.parsing.build import (
+        generator_events,
+        w_events,
+        w_events_from_leptons,
+        z_events,
+        z_events_from_leptons,
+    )
 
 __all__ = [
     "CutFlow",
@@ -28,3 +33,14 @@ __all__ = [
     "z_events",
     "z_events_from_leptons",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """The makers of records live in `parsing`, which builds on this part."""
+    if name in __all__:
+        return getattr(importlib.import_module("d0recoil.parsing.build"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -9,8 +9,7 @@ import numpy as np
 
 from d0recoil._typing import Floats
 from d0recoil.errors import InputError
-from d0recoil.events.layout import GENERATED, Boson
-from d0recoil.events.records import leptons
+from d0recoil.events.records import GENERATED, Boson, leptons
 from d0recoil.kinematics import column, components, magnitude
 
 

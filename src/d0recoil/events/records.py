@@ -14,7 +14,7 @@ is the neutrino of a W or the second lepton of a Z, both after FSR, and ``photon
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import awkward as ak
 import numpy as np
@@ -23,6 +23,9 @@ from d0recoil._typing import Floats
 from d0recoil.errors import InputError
 from d0recoil.kinematics import BEHAVIOR, column, components, momenta, recoil_from_met
 
+Boson: TypeAlias = Literal["W", "Z"]
+
+GENERATED = {"Z": ("l1", "l2"), "W": ("l", "nu")}  # the prefixes of l1 and l2 in flat columns
 OPTIONAL = ("sum_et", "weight", "luminosity", "vertex_z")
 
 

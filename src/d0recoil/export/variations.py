@@ -13,8 +13,8 @@ from d0recoil._typing import Seed
 from d0recoil.detector import Detector
 from d0recoil.errors import InputError
 from d0recoil.fitting import Templates
-from d0recoil.fitting.fill import fill_templates
 from d0recoil.recoil import RecoilLibrary
+from d0recoil.templates.fill import fill_templates
 
 # A library's own errors are often below 1%, and the noise of the simulation would hide their
 # effect. This step stands out from it, and is still linear when taken both ways.

@@ -1,16 +1,16 @@
 """Templates, likelihood fits and their results."""
 
 from d0recoil.fitting.backgrounds import Background
-from d0recoil.fitting.binning import Binning, histogram_w
 from d0recoil.fitting.blinding import Blinding
 from d0recoil.fitting.combination import Combination, combine
-from d0recoil.fitting.fill import fill_templates
 from d0recoil.fitting.fits import Fits, fit_all, fit_mass, fit_width
 from d0recoil.fitting.joint import JointResult, fit_joint
-from d0recoil.fitting.line_shape import LineShape, check_line_shape
 from d0recoil.fitting.propagation import fit_covariances, scores
 from d0recoil.fitting.results import FitResult
-from d0recoil.fitting.templates import Templates
+from d0recoil.templates.binning import Binning, histogram_w
+from d0recoil.templates.fill import fill_templates
+from d0recoil.templates.line_shape import LineShape, check_line_shape
+from d0recoil.templates.templates import Templates
 
 __all__ = [
     "Background",

@@ -11,8 +11,8 @@ import numpy as np
 from d0recoil._settings import suggest
 from d0recoil._typing import Floats, Integers
 from d0recoil.errors import InputError
-from d0recoil.fitting.binning import OBSERVABLES
 from d0recoil.fitting.rebinning import Aligned, align
+from d0recoil.templates.binning import OBSERVABLES
 
 
 @dataclass(frozen=True)

@@ -11,12 +11,12 @@ from pydantic import model_validator
 from d0recoil._settings import Positive, Range, Settings
 from d0recoil.errors import InputError, warn
 from d0recoil.fitting.backgrounds import Background, check_backgrounds
-from d0recoil.fitting.binning import observable_axis
 from d0recoil.fitting.likelihood import PARAMETERS, Likelihood
 from d0recoil.fitting.minimum import MASS, WIDTH, Minimum
 from d0recoil.fitting.propagation import SOURCES, propagate
 from d0recoil.fitting.results import FitResult
-from d0recoil.fitting.templates import Templates, require_physical
+from d0recoil.templates.binning import observable_axis
+from d0recoil.templates.templates import Templates, require_physical
 
 RANGES = {
     "mass_mt": (60.0, 90.0),

@@ -17,7 +17,7 @@ from d0recoil.fitting.likelihood import PARAMETERS, Likelihood
 from d0recoil.fitting.minimum import MASS, WIDTH, Minimum
 from d0recoil.fitting.propagation import group_noise
 from d0recoil.fitting.results import chi2_probability, goodness, measured, plain
-from d0recoil.fitting.templates import Templates
+from d0recoil.templates.templates import Templates
 
 LEVELS = (0.68, 0.95)
 

@@ -16,7 +16,7 @@ from d0recoil._typing import Floats, Integers
 from d0recoil.errors import InputError
 from d0recoil.fitting.backgrounds import Background, check_backgrounds
 from d0recoil.fitting.rebinning import align, find_cuts, mean_weights, merge_sparse, merged
-from d0recoil.fitting.templates import Templates, reweighted_variances
+from d0recoil.templates.templates import Templates, reweighted_variances
 
 PARAMETERS = ("mass", "width")
 _STEP = 1e-3

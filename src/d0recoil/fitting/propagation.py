@@ -10,7 +10,7 @@ import numpy as np
 from d0recoil._typing import Floats
 from d0recoil.errors import InputError
 from d0recoil.fitting.results import FitResult, Response
-from d0recoil.fitting.templates import Templates
+from d0recoil.templates.templates import Templates
 
 # The fit that each parameter is taken from, where another fit holds it.
 SOURCES = {"mass": "mass_mt", "width": "width_mt"}

@@ -16,9 +16,9 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from d0recoil.errors import InputError
-from d0recoil.events.columns import Lists
 from d0recoil.io.csv_dialect import SPACES, sniff, split
 from d0recoil.io.files import open_decompressed, text_encoding
+from d0recoil.parsing.columns import Lists
 
 _ERROR_CELLS = ("#n/a", "#div/0!", "#num!", "#value!")
 _MISSING = ["", "-", "na", "n/a", "<na>", "none", "null", *_ERROR_CELLS]

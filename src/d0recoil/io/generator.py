@@ -12,19 +12,27 @@ import numpy as np
 
 from d0recoil._typing import Booleans
 from d0recoil.errors import InputError, warn
-from d0recoil.events.checks import UnitCheck, Units
-from d0recoil.events.convert import USABLE, Converted, convert
 from d0recoil.events.cutflow import Selected
 from d0recoil.events.flatten import flat_columns
-from d0recoil.events.layout import GENERATED, Boson, Layout, find_layout, generated_boson
-from d0recoil.io.decays import FLAVOURS, TELLING_EVENTS, Particles, commoner_boson, decay_columns
+from d0recoil.events.records import GENERATED, Boson
 from d0recoil.io.files import Format, explained
-from d0recoil.io.naming import Names
-from d0recoil.io.particles import GENPART, genpart_events, hepmc_events, lhe_events
+from d0recoil.io.particles import hepmc_events, lhe_events
 from d0recoil.io.reading import CHUNK_SIZE, Totals, check_chunk_size, event_cuts, layout_finder
 from d0recoil.io.sample import Sample
 from d0recoil.io.survey import formats, survey
 from d0recoil.kinematics import components, magnitude
+from d0recoil.parsing.convert import USABLE, Converted, convert
+from d0recoil.parsing.decays import (
+    FLAVOURS,
+    TELLING_EVENTS,
+    Particles,
+    commoner_boson,
+    decay_columns,
+)
+from d0recoil.parsing.genpart import GENPART, genpart_events
+from d0recoil.parsing.layout import Layout, find_layout, generated_boson
+from d0recoil.parsing.naming import Names
+from d0recoil.parsing.values import UnitCheck, Units
 
 Lepton = Literal["electron", "muon"]
 _STREAMS = {"LHE": lhe_events, "HepMC": hepmc_events}

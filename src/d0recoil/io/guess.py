@@ -10,16 +10,18 @@ from typing import Any, Literal
 import numpy as np
 
 from d0recoil.errors import InputError
-from d0recoil.events.checks import UnitCheck, Units
-from d0recoil.events.columns import Column, Lists, as_column, flat_values
-from d0recoil.events.layout import Boson, Layout
-from d0recoil.io.decays import TELLING_EVENTS, commoner_boson
+from d0recoil.events.records import Boson
 from d0recoil.io.files import explained, file_format
-from d0recoil.io.naming import Names, match_columns
-from d0recoil.io.particles import GENPART, genpart_events, hepmc_events, lhe_events
+from d0recoil.io.particles import hepmc_events, lhe_events
 from d0recoil.io.reading import layout_finder
 from d0recoil.io.sample import Sample
 from d0recoil.io.tables import Table, open_root, open_table, tree_names
+from d0recoil.parsing.columns import Column, Lists, as_column, flat_values
+from d0recoil.parsing.decays import TELLING_EVENTS, commoner_boson
+from d0recoil.parsing.genpart import GENPART, genpart_events
+from d0recoil.parsing.layout import Layout
+from d0recoil.parsing.naming import Names, match_columns
+from d0recoil.parsing.values import UnitCheck, Units
 
 Role = Literal["z", "w", "generator"]
 

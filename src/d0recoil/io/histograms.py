@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 
 from d0recoil._settings import suggest
 from d0recoil.errors import InputError
-from d0recoil.events.columns import listing
 from d0recoil.io.files import explained, open_decompressed, text_encoding
 from d0recoil.io.tables import open_root
+from d0recoil.parsing.columns import listing
 
 if TYPE_CHECKING:
     import hist

@@ -1,24 +1,16 @@
-"""The particles of each event in LHE and HepMC files, and in NanoAOD's GenPart."""
+"""The particles of each event in LHE and HepMC files."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from itertools import pairwise
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from d0recoil.errors import InputError, import_extra
-from d0recoil.events.checks import Units
-from d0recoil.events.columns import Column, Lists, flat_values
-from d0recoil.events.convert import four_vector, one_per_event
-from d0recoil.io.decays import BOSONS, PHOTON, Particles
 from d0recoil.io.files import open_decompressed
+from d0recoil.parsing.decays import BOSONS, PHOTON, Particles
 
-GENPART = tuple(
-    f"GenPart_{part}"
-    for part in ("pt", "eta", "phi", "mass", "pdgId", "status", "genPartIdxMother")
-)
 _TRUNCATED = "The file is truncated: it does not end with {}. Fetch or generate it again."
 
 
@@ -104,26 +96,3 @@ def hepmc_events(path: str) -> Iterator[Particles]:
             read += 1
             yield _hepmc_particles(event, 1e-3 if event.momentum_unit == pyhepmc.Units.MEV else 1.0)
     _check_count(read, expected)
-
-
-def genpart_events(columns: Mapping[str, Column], units: Units) -> Iterator[Particles]:
-    shape = columns["GenPart_pt"]
-    if not isinstance(shape, Lists):
-        raise InputError("GenPart_pt must hold a list for each event.")
-    flat = {name: flat_values(values) for name, values in columns.items()}
-    # A particle along the beam has a huge η in NanoAOD, and its pz is lost.
-    along_beam = np.abs(flat["GenPart_eta"]) > 50
-    flat["GenPart_eta"] = np.where(along_beam, 0, flat["GenPart_eta"])
-    momenta = np.column_stack(list(four_vector(flat, "GenPart", units).values()))
-    pdg, mother = flat["GenPart_pdgId"].astype(int), flat["GenPart_genPartIdxMother"].astype(int)
-    final = flat["GenPart_status"] == 1
-    if "GenPart_statusFlags" in flat:  # pruning makes orphans of some leptons from hadrons
-        final &= (mother >= 0) | (flat["GenPart_statusFlags"].astype(int) & 1 == 1)
-    momenta[along_beam, 2:] = np.nan
-    weights = one_per_event("weight", columns.get("weight", np.ones(len(shape))))
-    edges = pairwise([0, *np.cumsum(shape.counts).tolist()])
-    for (start, stop), weight in zip(edges, weights.tolist(), strict=True):
-        part = slice(start, stop)
-        yield Particles(
-            pdg[part].tolist(), final[part].tolist(), mother[part].tolist(), momenta[part], weight
-        )

@@ -9,19 +9,20 @@ from typing import Any
 
 from d0recoil._typing import Booleans
 from d0recoil.errors import InputError, warn
-from d0recoil.events.build import unusable_rows
-from d0recoil.events.checks import UnitCheck, Units
-from d0recoil.events.columns import Lists, listing
-from d0recoil.events.convert import Converted, convert, dropped_message
-from d0recoil.events.counting import Acceptance, convert_collection
 from d0recoil.events.cutflow import CutFlow, Selected
-from d0recoil.events.layout import COLLECTION, Boson, Layout, find_layout
+from d0recoil.events.records import Boson
 from d0recoil.events.selection import Selection
-from d0recoil.io.evaluate import passing_events, passing_items
 from d0recoil.io.files import explained
-from d0recoil.io.naming import Names
 from d0recoil.io.sample import Sample
 from d0recoil.io.survey import LayoutFinder, Source, formats, survey
+from d0recoil.parsing.build import unusable_rows
+from d0recoil.parsing.columns import Lists, listing
+from d0recoil.parsing.convert import Converted, convert, dropped_message
+from d0recoil.parsing.counting import Acceptance, convert_collection
+from d0recoil.parsing.evaluate import passing_events, passing_items
+from d0recoil.parsing.layout import COLLECTION, Layout, find_layout
+from d0recoil.parsing.naming import Names
+from d0recoil.parsing.values import UnitCheck, Units
 
 CHUNK_SIZE = 200_000
 

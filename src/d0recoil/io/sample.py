@@ -12,9 +12,9 @@ from pydantic import Field, field_validator, model_validator
 
 from d0recoil._settings import Settings, suggest
 from d0recoil.errors import InputError
-from d0recoil.events.layout import KNOWN
-from d0recoil.io.cuts import parse_cut
 from d0recoil.io.files import explained, is_url
+from d0recoil.parsing.cuts import parse_cut
+from d0recoil.parsing.layout import KNOWN
 
 Name = Annotated[str, Field(min_length=1)]
 _SPELLINGS = {"gev": "GeV", "mev": "MeV"}

@@ -8,14 +8,14 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from d0recoil.errors import InputError, warn
-from d0recoil.events.checks import can_be_empty, informative
-from d0recoil.events.columns import Column, as_column, flat_values, listing
-from d0recoil.events.layout import Layout
-from d0recoil.io.cuts import Node, parse_cut
 from d0recoil.io.files import Format, explained, file_format
-from d0recoil.io.naming import Names, match_columns
 from d0recoil.io.sample import Sample
 from d0recoil.io.tables import Table, open_table
+from d0recoil.parsing.columns import Column, as_column, flat_values, listing
+from d0recoil.parsing.cuts import Node, parse_cut
+from d0recoil.parsing.layout import Layout
+from d0recoil.parsing.naming import Names, match_columns
+from d0recoil.parsing.values import can_be_empty, informative
 
 _KEPT_OPEN = 16  # opening a NanoAOD file is slow, but a process may hold only so many
 _TELLING = 100  # values without a usable one, which show that a file never filled the column

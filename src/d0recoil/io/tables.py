@@ -11,8 +11,8 @@ import awkward as ak
 import numpy as np
 
 from d0recoil.errors import InputError
-from d0recoil.events.columns import listing
 from d0recoil.io.files import Format, is_url, open_binary
+from d0recoil.parsing.columns import listing
 
 _FEWEST_ROWS = 10_000  # to fetch from ROOT at once, however small the chunks that are asked for
 _HUGE_BASKET = 500_000  # rows

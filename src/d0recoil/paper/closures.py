@@ -16,9 +16,6 @@ from d0recoil.analysis.w_simulation import TASK, generate_in_chunks
 from d0recoil.detector import Detector
 from d0recoil.errors import InputError
 from d0recoil.fitting import Binning, FitResult, LineShape, Templates, fill_templates, fit_all
-from d0recoil.fitting.binning import OBSERVABLES
-from d0recoil.fitting.influence import Influence, Scores, measure_influence, replica_covariance
-from d0recoil.fitting.variations import Variation, detector_variations
 from d0recoil.kinematics import magnitude
 from d0recoil.paper import figures
 from d0recoil.paper.closure_tables import closure_tables
@@ -34,6 +31,14 @@ from d0recoil.recoil import ParameterizedRecoil
 from d0recoil.recoil.sampler import Sampler
 from d0recoil.simulation.full import FullSimulation
 from d0recoil.simulation.spectra import Z_MASS
+from d0recoil.templates.binning import OBSERVABLES
+from d0recoil.uncertainties.influence import (
+    Influence,
+    Scores,
+    measure_influence,
+    replica_covariance,
+)
+from d0recoil.uncertainties.variations import Variation, detector_variations
 
 Output = TypeVar("Output")
 _USES = 2  # of each decay, which takes longer than its smearing

@@ -16,7 +16,6 @@ from d0recoil.analysis.tables import TextTable
 from d0recoil.analysis.z_simulation import corrected_z
 from d0recoil.events.records import dilepton, invariant_mass
 from d0recoil.fitting import Templates
-from d0recoil.fitting.influence import replica_covariance
 from d0recoil.paper import figures, published
 from d0recoil.paper.ratio import as_w_spectra, ratio_shifts, without_fsr_cut
 from d0recoil.paper.running import Piece, Run, as_histogram, stacked, start
@@ -28,6 +27,7 @@ from d0recoil.recoil import BosonResponse, LibraryInput, ParameterizedRecoil, co
 from d0recoil.recoil.model import NoRecoil
 from d0recoil.recoil.tuning import imbalance_sums, tune_recoil
 from d0recoil.recoil.unfold import Method, unfold_recoils
+from d0recoil.uncertainties.influence import replica_covariance
 
 UNFOLDINGS = ("smooth", "paper", "none")
 _TASK = 300_000

@@ -13,9 +13,9 @@ from d0recoil._typing import Floats
 from d0recoil.events import Selection, select_library_z, select_w
 from d0recoil.events.records import record
 from d0recoil.fitting import Fits, Templates, fit_mass, histogram_w
-from d0recoil.fitting.binning import OBSERVABLES
 from d0recoil.kinematics import column, components, momenta
 from d0recoil.simulation.spectra import Z_MASS
+from d0recoil.templates.binning import OBSERVABLES
 
 _TRIALS = (1.0, 0.96)  # masses that the Z events are scaled to, over the true one
 SPECTRA = tuple(f"{name} {trial}" for trial in _TRIALS for name in OBSERVABLES)

@@ -13,7 +13,6 @@ import numpy as np
 from d0recoil._typing import Floats
 from d0recoil.errors import InputError
 from d0recoil.fitting import Templates
-from d0recoil.fitting.influence import Influence, tabulate_draws
 from d0recoil.kinematics import components, momenta
 from d0recoil.paper.running import Piece, Runner, as_histogram
 from d0recoil.paper.size import Size
@@ -26,6 +25,7 @@ from d0recoil.recoil import (
     RecoilModel,
 )
 from d0recoil.recoil.response import Residuals
+from d0recoil.uncertainties.influence import Influence, tabulate_draws
 
 
 def on_true_boson(corrected: ak.Array, binning: LibraryBinning) -> LibraryInput:

@@ -22,11 +22,11 @@ from d0recoil.analysis.z_simulation import ZSimulation
 from d0recoil.detector import Detector
 from d0recoil.events import Selection, select_library_z
 from d0recoil.fitting import Binning, FitResult, Fits, LineShape, Templates, fit_all
-from d0recoil.fitting.fill import fill_templates
-from d0recoil.fitting.influence import Influence, Scores, measure_influence, tabulate_draws
 from d0recoil.recoil import BosonResponse, LibraryBinning, RecoilModel
 from d0recoil.recoil.model import draw_columns
 from d0recoil.simulation import Generator, simulate_z
+from d0recoil.templates.fill import fill_templates
+from d0recoil.uncertainties.influence import Influence, Scores, measure_influence, tabulate_draws
 
 W_EVENTS = 500_000
 _BOSONS = 1_000_000

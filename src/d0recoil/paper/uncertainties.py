@@ -18,7 +18,6 @@ from d0recoil.analysis.w_simulation import generate_in_chunks
 from d0recoil.analysis.z_simulation import select_z
 from d0recoil.detector import Detector, Table, Window
 from d0recoil.fitting import Binning
-from d0recoil.fitting.influence import Scores, measure_influence
 from d0recoil.paper import published
 from d0recoil.paper.ensembles import ensemble
 from d0recoil.paper.running import Piece, Run, stacked, start
@@ -38,6 +37,7 @@ from d0recoil.recoil import (
 from d0recoil.recoil.prior import COMPONENTS, INTERVALS, SmoothPrior
 from d0recoil.recoil.unfold import Method, reshaped_prior, smooth_prior, unfold_recoils
 from d0recoil.simulation import simulate_z
+from d0recoil.uncertainties.influence import Scores, measure_influence
 
 SOURCES = {
     "fsr": "FSR photons",

@@ -12,18 +12,19 @@ from pydantic import Field, model_validator
 from d0recoil._settings import Settings
 from d0recoil._typing import Booleans
 from d0recoil.errors import InputError
-from d0recoil.events.checks import UnitCheck, Units
-from d0recoil.events.columns import Column, Lists, as_column, listing
-from d0recoil.events.convert import Converted, convert
-from d0recoil.events.counting import Acceptance, convert_collection
-from d0recoil.events.layout import COLLECTION, Boson, Layout, find_layout
+from d0recoil.events.records import Boson
 from d0recoil.io import Sample
-from d0recoil.io.cuts import parse_cut
-from d0recoil.io.decays import FLAVOURS, decay_columns
-from d0recoil.io.evaluate import passing_events, passing_items
-from d0recoil.io.naming import Names, match_columns
-from d0recoil.io.particles import GENPART, genpart_events
 from d0recoil.io.reading import layout_finder
+from d0recoil.parsing.columns import Column, Lists, as_column, listing
+from d0recoil.parsing.convert import Converted, convert
+from d0recoil.parsing.counting import Acceptance, convert_collection
+from d0recoil.parsing.cuts import parse_cut
+from d0recoil.parsing.decays import FLAVOURS, decay_columns
+from d0recoil.parsing.evaluate import passing_events, passing_items
+from d0recoil.parsing.genpart import GENPART, genpart_events
+from d0recoil.parsing.layout import COLLECTION, Layout, find_layout
+from d0recoil.parsing.naming import Names, match_columns
+from d0recoil.parsing.values import UnitCheck, Units
 
 
 class Reader(Settings):

@@ -15,7 +15,7 @@ from d0recoil.checks.edge import Tails
 from d0recoil.detector import Detector
 from d0recoil.errors import InputError, warn
 from d0recoil.events import Selection, select_library_z
-from d0recoil.events.counting import Acceptance
+from d0recoil.parsing.counting import Acceptance
 from d0recoil.processors.chunks import Chunk, Reader
 from d0recoil.processors.outputs import Output, Processor
 from d0recoil.recoil import (

@@ -14,10 +14,10 @@ import numpy as np
 
 from d0recoil.errors import InputError, import_extra, warn
 from d0recoil.events import CutFlow
-from d0recoil.events.build import unusable_rows
-from d0recoil.events.convert import USABLE, Converted, dropped_message
 from d0recoil.fitting import Templates, check_line_shape
 from d0recoil.kinematics import components, magnitude
+from d0recoil.parsing.build import unusable_rows
+from d0recoil.parsing.convert import USABLE, Converted, dropped_message
 from d0recoil.processors.chunks import Chunk, Reader, metadata
 
 if TYPE_CHECKING:

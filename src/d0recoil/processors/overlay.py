@@ -14,10 +14,9 @@ from d0recoil._typing import Keys
 from d0recoil.analysis.overlay import exact_detector, new_columns
 from d0recoil.detector import Detector
 from d0recoil.errors import InputError
-from d0recoil.events.columns import Lists
-from d0recoil.events.layout import GENERATED, Boson
-from d0recoil.events.records import weights
+from d0recoil.events.records import GENERATED, Boson, weights
 from d0recoil.kinematics import components, magnitude, momenta, u_parallel, u_perpendicular
+from d0recoil.parsing.columns import Lists
 from d0recoil.processors.chunks import Chunk, Reader
 from d0recoil.processors.outputs import HistogramOutput, Processor, generator_counts
 from d0recoil.processors.w import checked_seed, digest, portable

@@ -11,10 +11,9 @@ import numpy as np
 from d0recoil.detector import Detector
 from d0recoil.errors import InputError
 from d0recoil.events import Selection, select_w
-from d0recoil.events.counting import Acceptance
 from d0recoil.fitting import Binning, LineShape, histogram_w
-from d0recoil.fitting.fill import fill_templates
 from d0recoil.kinematics import components
+from d0recoil.parsing.counting import Acceptance
 from d0recoil.processors.chunks import Chunk, Reader
 from d0recoil.processors.outputs import (
     HistogramOutput,
@@ -23,6 +22,7 @@ from d0recoil.processors.outputs import (
     generator_counts,
 )
 from d0recoil.recoil import RecoilLibrary, RecoilModel
+from d0recoil.templates.fill import fill_templates
 
 
 def portable(recoil: RecoilModel) -> RecoilModel:

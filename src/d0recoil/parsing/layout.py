@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Sequence
-from typing import Literal, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 from d0recoil.errors import InputError
-from d0recoil.events.columns import listing
-from d0recoil.events.records import OPTIONAL
+from d0recoil.events.records import GENERATED, OPTIONAL, Boson
+from d0recoil.parsing.columns import listing
 
-Boson: TypeAlias = Literal["W", "Z"]
 Form: TypeAlias = tuple[str, ...]
 
 MEASURED = {"Z": ("l1", "l2"), "W": ("l",)}
-GENERATED = {"Z": ("l1", "l2"), "W": ("l", "nu")}
 COLLECTION = "lepton"
 """The prefix of the columns of a jagged collection."""
 

@@ -14,11 +14,11 @@ from d0recoil._typing import Floats, Integers, Keys
 from d0recoil.detector import Detector
 from d0recoil.events import Selection
 from d0recoil.events.records import weights
-from d0recoil.fitting.binning import MASS_STEP, Binning
 from d0recoil.kinematics import column, field
 from d0recoil.recoil import RecoilModel
 from d0recoil.recoil.model import Columns, KeyedModel
 from d0recoil.simulation.reconstruction import Measured, Truth, lepton_model, reconstruct
+from d0recoil.templates.binning import MASS_STEP, Binning
 
 BLOCK = 12288
 

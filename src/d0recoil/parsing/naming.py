@@ -6,11 +6,11 @@ import difflib
 import re
 import unicodedata
 from collections.abc import Iterable
+from typing import Any
 
 from d0recoil.errors import InputError
-from d0recoil.events.columns import listing
-from d0recoil.events.layout import COLLECTION, KNOWN
-from d0recoil.io.sample import Sample
+from d0recoil.parsing.columns import listing
+from d0recoil.parsing.layout import COLLECTION, KNOWN
 
 _SPELLINGS = {"mass": ("mass", "m"), "E": ("E", "energy")}
 # NanoAOD of several versions, then the two releases of ATLAS Open Data.
@@ -67,7 +67,7 @@ class Names:
         ]
 
 
-def match_columns(sample: Sample, names: Names) -> dict[str, str]:
+def match_columns(sample: Any, names: Names) -> dict[str, str]:
     """Our name → the file's, for every column that the file has."""
     matched = {}
     for ours in sorted(KNOWN):

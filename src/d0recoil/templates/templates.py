@@ -17,26 +17,14 @@ from d0recoil._html import html_table
 from d0recoil._settings import suggest
 from d0recoil._typing import Floats
 from d0recoil.errors import InputError
-from d0recoil.fitting.binning import (
-    N_GROUPS,
+from d0recoil.templates.binning import (
     OBSERVABLES,
     Binning,
     group_axis,
-    histogram_w,
     mass_axis,
     observable_axis,
 )
-from d0recoil.fitting.line_shape import LineShape, Reweighting
-
-__all__ = [
-    "N_GROUPS",
-    "OBSERVABLES",
-    "Binning",
-    "Templates",
-    "histogram_w",
-    "mass_axis",
-    "observable_axis",
-]
+from d0recoil.templates.line_shape import LineShape, Reweighting
 
 FORMAT_VERSION = 1
 

@@ -12,8 +12,8 @@ from pydantic import model_validator
 from d0recoil._settings import Positive, Settings, suggest
 from d0recoil.errors import InputError
 from d0recoil.events.records import weights
-from d0recoil.fitting.line_shape import LineShape
 from d0recoil.kinematics import components, magnitude, transverse_mass
+from d0recoil.templates.line_shape import LineShape
 
 OBSERVABLES = ("mt", "pt", "met")
 LABELS = {"mt": "Transverse mass", "pt": "Lepton pT", "met": "Missing ET"}

@@ -15,11 +15,11 @@ from d0recoil._typing import Booleans, Floats, Integers, Seed
 from d0recoil.detector import Detector
 from d0recoil.errors import InputError
 from d0recoil.events import Selection
-from d0recoil.fitting.binning import N_GROUPS, OBSERVABLES, Binning
-from d0recoil.fitting.candidates import Generated
-from d0recoil.fitting.line_shape import LineShape
-from d0recoil.fitting.templates import Templates
 from d0recoil.recoil import RecoilModel
+from d0recoil.templates.binning import N_GROUPS, OBSERVABLES, Binning
+from d0recoil.templates.candidates import Generated
+from d0recoil.templates.line_shape import LineShape
+from d0recoil.templates.templates import Templates
 
 _NONE = np.empty(0, bool)
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from d0recoil._typing import Booleans
 from d0recoil.errors import InputError
-from d0recoil.events.columns import Column, Numbers, flat_values
+from d0recoil.parsing.columns import Column, Numbers, flat_values
 
 PLACEHOLDERS = (-999, -9999, -99999)
 _HUGE = 1e15  # finite, so that the largest float32, another placeholder, is out of range too

@@ -8,14 +8,14 @@ from typing import Any
 import awkward as ak
 
 from d0recoil.errors import InputError, warn
-from d0recoil.events.checks import UnitCheck, Units, can_be_empty, informative
-from d0recoil.events.columns import Column, as_column, field_names, flat_values
-from d0recoil.events.convert import USABLE, Converted, convert, dropped_message
-from d0recoil.events.counting import USABLE_LEPTONS, Acceptance, convert_collection
 from d0recoil.events.cutflow import CutFlow, Selected
-from d0recoil.events.layout import COLLECTION, Boson, Layout, find_layout, generated_boson
-from d0recoil.events.records import OPTIONAL
+from d0recoil.events.records import OPTIONAL, Boson
 from d0recoil.events.selection import Selection
+from d0recoil.parsing.columns import Column, as_column, field_names, flat_values
+from d0recoil.parsing.convert import USABLE, Converted, convert, dropped_message
+from d0recoil.parsing.counting import USABLE_LEPTONS, Acceptance, convert_collection
+from d0recoil.parsing.layout import COLLECTION, Layout, find_layout, generated_boson
+from d0recoil.parsing.values import UnitCheck, Units, can_be_empty, informative
 
 _VECTOR_NAMES = {"x": "px", "y": "py", "z": "pz", "rho": "pt", "tau": "mass", "m": "mass"}
 _VECTOR_NAMES |= {"M": "mass", "t": "E", "e": "E", "energy": "E"}

@@ -22,15 +22,15 @@ from d0recoil._random import fresh_keys
 from d0recoil._typing import Floats, Integers, Seed
 from d0recoil.detector import Detector
 from d0recoil.events import Selection
-from d0recoil.fitting.binning import OBSERVABLES, Binning
-from d0recoil.fitting.candidates import Generated
 from d0recoil.fitting.propagation import scores
 from d0recoil.fitting.results import FitResult
-from d0recoil.fitting.templates import Templates
 from d0recoil.recoil import RecoilModel
 from d0recoil.recoil.binning import Axes, widen
 from d0recoil.recoil.model import Columns, draw_columns
 from d0recoil.recoil.sampler import donors
+from d0recoil.templates.binning import OBSERVABLES, Binning
+from d0recoil.templates.candidates import Generated
+from d0recoil.templates.templates import Templates
 
 
 class Scores(NamedTuple):

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from d0recoil._typing import Booleans, Floats
-from d0recoil.events.columns import Column, Lists
-from d0recoil.events.layout import GENERATED, Boson
+from d0recoil.events.records import GENERATED, Boson
+from d0recoil.parsing.columns import Column, Lists
 
 PHOTON = 22
 BOSONS = {"Z": 23, "W": 24}

@@ -8,7 +8,7 @@ import numpy as np
 
 from d0recoil._jit import inline, kernel
 from d0recoil._typing import Floats
-from d0recoil.events.columns import Numbers
+from d0recoil.parsing.columns import Numbers
 
 # Taylor coefficients in x², highest first. For |x| ≤ π/2 the next terms are below 2e-17.
 _COS = tuple((-1) ** n / math.factorial(2 * n) for n in range(10, -1, -1))

@@ -13,8 +13,8 @@ import numpy as np
 
 from d0recoil._typing import Booleans, Integers
 from d0recoil.errors import InputError
-from d0recoil.events.columns import Column, Lists, Numbers
-from d0recoil.io.cuts import Node
+from d0recoil.parsing.columns import Column, Lists, Numbers
+from d0recoil.parsing.cuts import Node
 
 _COMPARE = {"<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal}
 _COMPARISONS: dict[str, Any] = {**_COMPARE, "==": np.equal, "!=": np.not_equal}

@@ -11,7 +11,7 @@ from d0recoil._settings import Positive, Settings
 from d0recoil._typing import Floats
 
 if TYPE_CHECKING:
-    from d0recoil.fitting.templates import Templates
+    from d0recoil.templates.templates import Templates
 
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(3)
 
