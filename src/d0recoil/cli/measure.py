@@ -53,11 +53,26 @@ def run(
     out: FolderOption,
     workers: WorkersOption = None,
     scheduler: SchedulerOption = None,
+    reuse: Annotated[
+        Path | None,
+        typer.Option(
+            "--from",
+            metavar="OLD",
+            help="Take from this earlier run each stage whose settings and files are unchanged.",
+        ),
+    ] = None,
 ) -> None:
     """Build the library and the templates, fit, and write a report."""
     require_writable(out, folder=True)
     with progress_bars() as progress:
-        result = _run(settings, out, workers=workers, scheduler=scheduler, progress=progress)
+        result = _run(
+            settings,
+            out,
+            workers=workers,
+            scheduler=scheduler,
+            progress=progress,
+            **({"reuse": reuse} if reuse else {}),
+        )
     _show(result, out)
 
 

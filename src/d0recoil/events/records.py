@@ -1,19 +1,22 @@
 """Event records: awkward arrays whose fields are Cartesian vector arrays in GeV and float64.
 
 =========  ==========================  ==============================================
-Record     Always                      Optional
+Kind       Always                      Optional
 =========  ==========================  ==============================================
-Z          ``l1, l2, met``             ``sum_et, weight, luminosity, vertex_z, boson``
-W          ``lepton, met``             the same
-Generator  ``l1, l2, boson, photons``  ``weight``
+Z          ``l1, l2, met``             ``sum_et, weight, luminosity, vertex_z, boson,
+                                       l1_charge, l2_charge``
+W          ``lepton, met``             the same, with ``l_charge``
+Generator  ``l1, l2, boson, photons``  ``weight, charge``
 =========  ==========================  ==============================================
 
 ``boson`` is the true boson before FSR. In a generator record ``l1`` is the charged lepton, ``l2``
-is the neutrino of a W or the second lepton of a Z, both after FSR, and ``photons`` is a list.
+is the neutrino of a W or the second lepton of a Z, both after FSR, ``photons`` is a list, and
+``charge`` is that of ``l1``. Any record may have further columns that the user named.
 """
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any, Literal, TypeAlias
 
 import awkward as ak
@@ -27,16 +30,63 @@ Boson: TypeAlias = Literal["W", "Z"]
 
 GENERATED = {"Z": ("l1", "l2"), "W": ("l", "nu")}  # the prefixes of l1 and l2 in flat columns
 OPTIONAL = ("sum_et", "weight", "luminosity", "vertex_z")
+CHARGES = {"Z": ("l1_charge", "l2_charge"), "W": ("l_charge",)}
+RESERVED = ("lepton", "l1", "l2", "met", "boson", "photons", "fsr", "charge", "measured_boson",
+            "recoil", "floored")  # fmt: skip
+_KIND = "d0recoil"
+_FIELDS = {
+    "W": {"lepton", "met"},
+    "Z": {"l1", "l2", "met"},
+    "generator": {"l1", "l2", "boson", "photons"},
+}
 
 
-def record(**fields: Any) -> ak.Array:
-    """Put arrays of one length side by side, without copying them. None leaves a field out."""
+def record(kind: str | None = None, /, **fields: Any) -> ak.Array:
+    """Put arrays of one length side by side, without copying them. None leaves a field out.
+
+    ``kind`` is "Z", "W", "generator Z" or "generator W". It survives cuts and new fields.
+    """
     layouts = {name: ak.to_layout(field) for name, field in fields.items() if field is not None}
-    lengths = {name: layout.length for name, layout in layouts.items()}
+    common_length(layouts)
+    layout = ak.contents.RecordArray(
+        list(layouts.values()), list(layouts), parameters={_KIND: kind} if kind else None
+    )
+    return ak.Array(layout, behavior=BEHAVIOR)
+
+
+def common_length(columns: Mapping[str, Any]) -> int:
+    lengths = {name: len(values) for name, values in columns.items()}
     if len(set(lengths.values())) > 1:
         raise InputError(f"The columns differ in length: {lengths}.")
-    layout = ak.contents.RecordArray(list(layouts.values()), list(layouts))
-    return ak.Array(layout, behavior=BEHAVIOR)
+    return next(iter(lengths.values()), 0)
+
+
+def kind_of(events: ak.Array) -> str | None:
+    """What the records say they are, or else what their fields show."""
+    if not isinstance(events, ak.Array):
+        remedy = " Pass its .events." if hasattr(events, "cutflow") else ""
+        raise InputError(f"Expected an array of events, but got a {type(events).__name__}.{remedy}")
+    fields = set(events.fields)
+    shown = next((kind for kind, needed in _FIELDS.items() if needed <= fields), None)
+    return shown and (events.layout.purelist_parameter(_KIND) or shown)
+
+
+def require_kind(events: ak.Array, kind: str) -> None:
+    """Generator records that were put together by hand may stand for either boson."""
+    if (found := kind_of(events)) not in (kind, kind.partition(" ")[0]):
+        maker = kind.partition(" ")[0].lower()
+        raise InputError(
+            f"Expected {kind} events, but got {found} events."
+            if found
+            else f"Expected {kind} events, but got the fields {events.fields}. "
+            f"Make the records with d0recoil.events.{maker}_events."
+        )
+
+
+def named_columns(events: ak.Array) -> dict[str, ak.Array]:
+    """The columns of numbers that the user added, which every stage hands on."""
+    own = {*OPTIONAL, *RESERVED}
+    return {n: events[n] for n in events.fields if n not in own and not events[n].fields}
 
 
 def weights(events: ak.Array) -> Floats:
@@ -46,9 +96,7 @@ def weights(events: ak.Array) -> Floats:
 
 def leptons(events: ak.Array) -> list[ak.Array]:
     """The one lepton of a W record, or the two of a Z record."""
-    if not isinstance(events, ak.Array):
-        remedy = " Pass its .events." if hasattr(events, "cutflow") else ""
-        raise InputError(f"Expected an array of events, but got a {type(events).__name__}.{remedy}")
+    kind_of(events)  # refuses what is no array
     if "lepton" in events.fields:
         return [events["lepton"]]
     if "l1" in events.fields and "l2" in events.fields:

@@ -12,8 +12,9 @@ import awkward as ak
 import numpy as np
 
 from d0recoil.errors import InputError
+from d0recoil.events.records import common_length
 from d0recoil.io.tables import leaves
-from d0recoil.parsing.columns import common_length, field_names
+from d0recoil.parsing.columns import field_names
 from d0recoil.storage import atomic_path
 
 Columns = dict[str, ak.Array]

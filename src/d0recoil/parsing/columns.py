@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -109,13 +109,6 @@ def field_names(columns: Any) -> list[str]:
     raise InputError(
         f"Expected a mapping or an awkward record of columns, but got {type(columns).__name__}."
     )
-
-
-def common_length(columns: Mapping[str, Any]) -> int:
-    lengths = {name: len(values) for name, values in columns.items()}
-    if len(set(lengths.values())) > 1:
-        raise InputError(f"The columns differ in length: {lengths}.")
-    return next(iter(lengths.values()), 0)
 
 
 def listing(names: Iterable[str], most: int = 40) -> str:

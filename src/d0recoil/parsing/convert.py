@@ -11,10 +11,10 @@ import numpy as np
 from d0recoil._typing import Booleans, Floats
 from d0recoil.errors import InputError
 from d0recoil.events.cutflow import CutFlow, count_cuts
-from d0recoil.events.records import OPTIONAL, record
+from d0recoil.events.records import OPTIONAL, common_length, record
 from d0recoil.kinematics import magnitude, momenta
 from d0recoil.parsing._polar import cartesian, energy, longitudinal
-from d0recoil.parsing.columns import Column, Lists, Numbers, common_length, flat_values
+from d0recoil.parsing.columns import Column, Lists, Numbers, flat_values
 from d0recoil.parsing.layout import Layout
 from d0recoil.parsing.values import Units, usable
 

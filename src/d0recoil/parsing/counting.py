@@ -10,9 +10,10 @@ import numpy as np
 from d0recoil._typing import Booleans
 from d0recoil.errors import InputError
 from d0recoil.events.cutflow import count_cuts
+from d0recoil.events.records import common_length
 from d0recoil.events.selection import Selection
 from d0recoil.kinematics import column, magnitude
-from d0recoil.parsing.columns import Column, Lists, Numbers, common_length
+from d0recoil.parsing.columns import Column, Lists, Numbers
 from d0recoil.parsing.convert import Converted, convert, one_per_event, row_weights
 from d0recoil.parsing.layout import COLLECTION, Layout
 from d0recoil.parsing.values import Units, usable

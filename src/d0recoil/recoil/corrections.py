@@ -8,7 +8,7 @@ import numpy as np
 from d0recoil._typing import Floats
 from d0recoil.detector import Detector
 from d0recoil.errors import InputError
-from d0recoil.events.records import leptons, recoil, record, weights
+from d0recoil.events.records import leptons, named_columns, recoil, record, weights
 from d0recoil.kinematics import column, components, direction, magnitude, momenta
 
 MIN_EFFICIENCY = 0.05
@@ -26,7 +26,7 @@ def correct_z(events: ak.Array, detector: Detector | None = None) -> ak.Array:
     awkward.Array
         Records of the ``measured_boson``, the ``recoil``, the ``weight``, and whether the
         efficiency was ``floored``; also ``sum_et``, ``luminosity``, and the true ``boson`` and
-        ``fsr``, where the events have them.
+        ``fsr``, where the events have them, and any further columns.
     """
     detector = detector or Detector()
     pair = leptons(events)
@@ -67,6 +67,7 @@ def correct_z(events: ak.Array, detector: Detector | None = None) -> ak.Array:
         sum_et=optional["sum_et"],
         luminosity=optional["luminosity"],
         **{name: events[name] for name in ("boson", "fsr") if name in events.fields},
+        **named_columns(events),
     )
 
 

@@ -24,7 +24,11 @@ class RecoilModel(Protocol):
     """Anything that gives a measured recoil for a true boson."""
 
     def sample(self, boson: Any, *, rng: Seed = None, keys: Any = None) -> ak.Array:
-        """A Momentum2D array in the lab frame with a field ``sum_et``, a row for each boson."""
+        """A Momentum2D array in the lab frame with a field ``sum_et``, a row for each boson.
+
+        ``keys`` has an integer for each boson. Take each row's random numbers from its key, and
+        the recoils are the same for any chunking.
+        """
 
 
 class KeyedModel(ABC):
@@ -109,11 +113,22 @@ def _as_numbers(keys: Any, size: int) -> Keys:
     return np.asarray(numbers).astype(np.uint64)
 
 
+def follows_keys(model: RecoilModel) -> bool:
+    """Whether a recoil depends on its boson and key alone, and not on its place in the chunk."""
+    if isinstance(model, KeyedModel):
+        return True
+    same = momenta(px=np.full(8, 10.0), py=np.zeros(8))
+    drawn = np.array(components(model.sample(same, rng=0, keys=np.ones(8, np.uint64))))
+    return not np.any(np.abs(drawn - drawn[:, :1]) > 1e-9)
+
+
 def draw_columns(model: RecoilModel, px: Floats, py: Floats, keys: Keys) -> Columns:
     """Draw from any model, sparing ours the way through awkward."""
     if isinstance(model, KeyedModel):
         return model.draw(px, py, keys)
-    drawn = model.sample(momenta(px=px, py=py), rng=int(keys[0]) if len(keys) else 0, keys=keys)
+    # One seed for all chunks would repeat the random numbers of a model that ignores the keys.
+    seed = int(keys[0]) if len(keys) and not follows_keys(model) else 0
+    drawn = model.sample(momenta(px=px, py=py), rng=seed, keys=keys)
     columns: Columns = dict(zip(("px", "py"), map(np.array, components(drawn)), strict=True))
     for name in ("sum_et", "luminosity"):
         if name in drawn.fields and not np.isnan(values := column(drawn[name])).all():

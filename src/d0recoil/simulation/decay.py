@@ -64,7 +64,13 @@ def _split(keys: Keys, bosons: Floats, a4: Floats, leptons: Floats) -> None:
 
 
 def generator_record(
-    l1: Floats, l2: Floats, boson: Floats, photons: Floats, offsets: Integers, charge: Integers
+    kind: Kind,
+    l1: Floats,
+    l2: Floats,
+    boson: Floats,
+    photons: Floats,
+    offsets: Integers,
+    charge: Integers,
 ) -> ak.Array:
     """A generator record from arrays with the rows px, py, pz, E."""
 
@@ -73,6 +79,7 @@ def generator_record(
 
     lists = ak.contents.ListOffsetArray(ak.index.Index64(offsets), vectors(photons).layout)
     return record(
+        f"generator {kind}",
         l1=vectors(l1),
         l2=vectors(l2),
         boson=vectors(boson),
@@ -91,7 +98,7 @@ def decay_with_keys(keys: Keys, bosons: Bosons, kind: Kind, lepton: Lepton, fsr:
     else:
         photons, offsets = np.empty((4, 0)), np.zeros(len(keys) + 1, np.int64)
     return generator_record(
-        leptons[0], leptons[1], bosons.momentum, photons, offsets, bosons.charge
+        kind, leptons[0], leptons[1], bosons.momentum, photons, offsets, bosons.charge
     )
 
 

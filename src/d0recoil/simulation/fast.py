@@ -8,7 +8,7 @@ import numpy as np
 from d0recoil._random import fresh_keys, uniforms
 from d0recoil._typing import Seed
 from d0recoil.detector import Detector
-from d0recoil.events.records import record, weights
+from d0recoil.events.records import CHARGES, named_columns, record, weights
 from d0recoil.kinematics import momenta
 from d0recoil.recoil import RecoilModel
 from d0recoil.simulation.reconstruction import (
@@ -94,7 +94,13 @@ def _simulate(
     stray = np.array([truth.stray[0][rows], truth.stray[1][rows]])
     for number, lepton in enumerate(leptons if detector.window.scatter else ()):
         stray -= window_scatter(detector, keys[rows], number) * [lepton.cos_phi, lepton.sin_phi]
+    kind, carried = "W" if len(names) == 1 else "Z", named_columns(generated)
+    if "charge" in generated.fields:
+        carried |= dict(
+            zip(CHARGES[kind], (generated["charge"], -generated["charge"]), strict=False)
+        )
     events = record(
+        kind,
         **dict(zip(names, map(_four_vector, leptons), strict=True)),
         met=momenta(
             px=-measured.ux - sum(lepton.pt * lepton.cos_phi for lepton in leptons),
@@ -106,6 +112,7 @@ def _simulate(
         vertex_z=measured.vertex_z if detector.vertex_spread else None,
         boson=momenta(px=truth.boson_px[rows], py=truth.boson_py[rows]),
         fsr=momenta(px=stray[0], py=stray[1]),
+        **{name: values[rows] for name, values in carried.items()},
     )
     if weighted:
         return events

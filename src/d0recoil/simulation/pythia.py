@@ -171,7 +171,7 @@ def generator_events(events: Iterable[ak.Array], kind: Kind) -> ak.Array:
         np.ascontiguousarray(np.concatenate(pieces, axis=-1)) for pieces in zip(*parts, strict=True)
     )
     offsets = np.concatenate([[0], np.cumsum(counts)])
-    return generator_record(l1, l2, boson, photons, offsets, charge)
+    return generator_record(kind, l1, l2, boson, photons, offsets, charge)
 
 
 class PythiaGenerator(Generator):

@@ -37,7 +37,7 @@ from d0recoil.detector.smearing import (
     shift_eta,
 )
 from d0recoil.detector.table import Segments, multiply, segments
-from d0recoil.errors import InputError
+from d0recoil.events.records import require_kind
 from d0recoil.kinematics import column, field
 from d0recoil.recoil.model import RECOIL_STREAMS, Columns, RecoilModel, draw_columns
 
@@ -58,11 +58,7 @@ class Truth(NamedTuple):
 
     @classmethod
     def of(cls, generated: ak.Array, n_leptons: int, detector: Detector) -> Truth:
-        if not {"l1", "l2", "boson", "photons"} <= set(generated.fields):
-            raise InputError(
-                f"Expected generator events, but got the fields {generated.fields}. "
-                "Make the records with d0recoil.events.generator_events."
-            )
+        require_kind(generated, "generator W" if n_leptons == 1 else "generator Z")
         px, py = (column(field(generated, "boson", axis)) for axis in ("px", "py"))
         dressed, isolated = dress(generated, n_leptons, detector), ABSENT
         if (table := detector.efficiency.photons) is not None:

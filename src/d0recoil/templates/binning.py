@@ -11,7 +11,7 @@ from pydantic import model_validator
 
 from d0recoil._settings import Positive, Settings, suggest
 from d0recoil.errors import InputError
-from d0recoil.events.records import weights
+from d0recoil.events.records import require_kind, weights
 from d0recoil.kinematics import components, magnitude, transverse_mass
 from d0recoil.templates.line_shape import LineShape
 
@@ -85,10 +85,7 @@ def group_axis() -> hist.axis.Integer:
 
 def histogram_w(events: ak.Array, binning: Binning | None = None) -> dict[str, hist.Hist[Any]]:
     """Histograms of MT, lepton pT and MET for W records that have passed the selection."""
-    if not {"lepton", "met"} <= set(events.fields):
-        raise InputError(
-            f"Expected W events, with a lepton and MET, but got the fields {events.fields}."
-        )
+    require_kind(events, "W")
     binning = binning or Binning()
     weight = weights(events)
     columns = {
