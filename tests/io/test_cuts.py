@@ -1,4 +1,5 @@
 import operator
+import pickle
 
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ from hypothesis import strategies as st
 from d0recoil.errors import InputError
 from d0recoil.parsing.columns import as_column
 from d0recoil.parsing.cuts import parse_cut
-from d0recoil.parsing.evaluate import passing_events
+from d0recoil.parsing.evaluate import evaluate_column, passing_events
 
 SEEDED = settings(derandomize=True, deadline=None, database=None, max_examples=120)
 X, Y = np.random.default_rng(0).normal(0, 3, (2, 40))
@@ -76,12 +77,45 @@ def test_known_cuts(text, expected):
         ("jet > 3", r"any\(...\)"),
         ("any(a > 1)", "one number"),
         pytest.param("(" * 5000 + "a" + ")" * 5000, "levels", id="deep"),
-        pytest.param("a" + "+a" * 5000, "levels", id="long"),
     ],
 )
 def test_what_is_no_cut_is_refused(text, message):
     with pytest.raises(InputError, match=message):
         passing(text)
+
+
+def value(text):
+    tree = pickle.loads(pickle.dumps(parse_cut(text)))  # as it travels to a worker
+    return evaluate_column(tree, {k: as_column(k, v) for k, v in COLUMNS.items()})
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("sum(jet > 30)", [1, 0, 1, 0]),
+        ("sum(jet)", [50.0, 0.0, 50.0, 18.0]),
+        ("a * flags", [4.0, 4.0, 21.0, np.nan]),
+        ("a * !on", [0.0, 2.0, 3.0, np.nan]),
+        ("jet[1]", [40.0, np.nan, np.nan, 6.0]),
+        ("on", [1, 0, 0, 1]),
+        ("a > 1", [0.0, 1.0, 1.0, np.nan]),
+        ("2 * event + on", [2**61 + 1, 2**61 + 2, 6, 9]),
+        ("event * 16", [2.0**64, 2.0**64, 48.0, 64.0]),
+        ("8 % flags", [0.0, 0.0, 1.0, np.nan]),
+        pytest.param("flags" + " + 2 - on" * 2500, [2504, 5002, 5007, 2500], id="long sum"),
+        pytest.param(
+            " | ".join(f"(flags == {2 * n})" for n in range(3000)), [1, 1, 0, 1], id="long or"
+        ),
+    ],
+)
+def test_the_value_of_an_expression(text, expected):
+    np.testing.assert_array_equal(value(text), np.array(expected), strict=True)
+
+
+def test_an_expression_of_lists_gives_lists():
+    lists = value("jet > 5 * a")
+    assert lists.counts.tolist() == [2, 0, 1, 3]
+    np.testing.assert_array_equal(lists.values, [1, 1, 1, np.nan, np.nan, np.nan])
 
 
 def test_a_huge_power_is_just_infinite():

@@ -1,9 +1,12 @@
-"""The language of cuts: text to a tree of operations. Nothing in it is ever run as code."""
+"""The language of cuts and expressions: text to a tree. Nothing in it is ever run as code.
+
+Python's own parser does not serve: it refuses ``weight * !veto`` and a sum of 3,000 terms, and
+its & and | bind more tightly than comparisons.
+"""
 
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass
 from typing import NamedTuple, NoReturn
 
 from d0recoil._settings import suggest
@@ -31,17 +34,19 @@ _TOKEN = re.compile(
 )
 
 
-@dataclass(frozen=True)
-class Node:
-    """An operation on ``arguments``; or a "number" or a "column", whose ``value`` says which."""
+class Node(NamedTuple):
+    """An operation on ``arguments``; or a "number" or a "column", whose ``value`` says which.
+
+    A "chain" such as a + b - c starts from its first argument. Each of the others is an operation
+    that lacks its left side, so that the tree stays shallow however long the chain is.
+    """
 
     operation: str
     arguments: tuple[Node, ...] = ()
     value: float | str = 0
-    depth: int = 0
 
     def columns(self) -> list[str]:
-        """The columns that the cut reads."""
+        """The columns that the expression reads."""
         if self.operation == "column":
             return [str(self.value)]
         return list(dict.fromkeys(name for each in self.arguments for name in each.columns()))
@@ -68,14 +73,14 @@ class _Parser:
 
     def fail(self, cause: str) -> NoReturn:
         shown = self.text if len(self.text) < 200 else self.text[:200] + "…"
-        raise InputError(f"The cut {shown!r} cannot be used: {cause}")
+        raise InputError(f"The expression {shown!r} cannot be used: {cause}")
 
     def unexpected(self) -> NoReturn:
         token = self.tokens[self.index]
         if token.kind == "end":
             self.fail("it ends too soon. Check the parentheses.")
         hint = {"=": "Compare with ==.", "^": "Write a power as **."}.get(
-            token.text, "A cut has columns, numbers, arithmetic, comparisons and & | ~."
+            token.text, "Use columns, numbers, arithmetic, comparisons and & | ~."
         )
         self.fail(f"{token.text!r} at character {token.position + 1} is out of place. {hint}")
 
@@ -92,49 +97,38 @@ class _Parser:
         if not self.accept(symbol):
             self.unexpected()
 
-    def node(self, operation: str, *arguments: Node) -> Node:
-        depth = 1 + max(each.depth for each in arguments)
-        if depth > _DEEPEST:
-            self.fail(f"it has more than {_DEEPEST} levels. Simplify it.")
-        return Node(operation, arguments, depth=depth)
-
     def expression(self, binding: int = 0) -> Node:
         self.nesting += 1
         if self.nesting > _DEEPEST:
             self.fail(f"it has more than {_DEEPEST} levels. Simplify it.")
-        left = self.operand()
+        chain = [self.operand()]
         compared = None
         while _BINDING.get(symbol := self.symbol(), 0) > binding:
             self.index += 1
             right = self.expression(_SIGN - 1 if symbol == "**" else _BINDING[symbol])
             if symbol in COMPARISONS and compared is not None:  # a < b < c
-                left = self.node("and", left, self.node(symbol, compared, right))
-            elif symbol in ("&", "|"):
-                left = self.logical(symbol, left, right)
+                chain.append(Node("and", (Node(symbol, (compared, right)),)))
             else:
-                left = self.node(symbol, left, right)
+                operation = self.logical(symbol, chain, right) if symbol in ("&", "|") else symbol
+                chain.append(Node(operation, (right,)))
             compared = right if symbol in COMPARISONS else None
         self.nesting -= 1
-        return left
+        return Node("chain", tuple(chain)) if len(chain) > 1 else chain[0]
 
-    def logical(self, symbol: str, left: Node, right: Node) -> Node:
-        sides = (left, right)
+    def logical(self, symbol: str, left: list[Node], right: Node) -> str:
+        sides = (left[-1], right)
         has_mask = any(each.operation == "number" and isinstance(each.value, int) for each in sides)
-        if (
-            symbol == "&"
-            and has_mask
-            and any(each.operation in ("column", "item") for each in sides)
-        ):
-            return self.node("bits", left, right)
-        if not all(each.columns() for each in sides):
+        if symbol == "&" and has_mask and {"column", "item"} & {each.operation for each in sides}:
+            return "bits"
+        if not (any(each.columns() for each in left) and right.columns()):
             self.fail(f"one side of {symbol} is a constant. Test a bit as in (flags & 4) != 0.")
-        return self.node("and" if symbol == "&" else "or", left, right)
+        return "and" if symbol == "&" else "or"
 
     def operand(self) -> Node:
         if self.accept("not"):
-            return self.node("not", self.expression(_NOT))
+            return Node("not", (self.expression(_NOT),))
         if self.accept("-"):
-            return self.node("negative", self.expression(_SIGN))
+            return Node("negative", (self.expression(_SIGN),))
         if self.accept("+"):
             return self.expression(_SIGN)
         if self.accept("("):
@@ -160,7 +154,7 @@ class _Parser:
         if not isinstance(index.value, int):
             self.fail("an index must be a whole number.")
         self.expect("]")
-        return self.node("item", column, index)
+        return Node("item", (column, index))
 
     def call(self, name: str) -> Node:
         if name not in FUNCTIONS:
@@ -171,11 +165,11 @@ class _Parser:
         self.expect(")")
         if len(arguments) != FUNCTIONS[name]:
             self.fail(f"{name} takes {FUNCTIONS[name]} argument(s), not {len(arguments)}.")
-        return self.node(name, *arguments)
+        return Node(name, tuple(arguments))
 
 
 def parse_cut(text: str) -> Node:
-    """The tree of a cut, or an `InputError` that says what is wrong with it."""
+    """The tree of a cut or an expression, or an `InputError` that says what is wrong with it."""
     parser = _Parser(text)
     tree = parser.expression()
     if parser.tokens[parser.index].kind != "end":

@@ -1,4 +1,4 @@
-"""The value of a parsed cut for a chunk of events.
+"""The value of a parsed cut or expression for a chunk of events.
 
 A condition on a missing value is unknown. Unknown and false is false, unknown or true is true,
 and whatever is still unknown in the end fails the cut.
@@ -14,31 +14,17 @@ import numpy as np
 from d0recoil._typing import Booleans, Integers
 from d0recoil.errors import InputError
 from d0recoil.parsing.columns import Column, Lists, Numbers
-from d0recoil.parsing.cuts import Node
+from d0recoil.parsing.cuts import FUNCTIONS, Node
 
-_COMPARE = {"<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal}
-_COMPARISONS: dict[str, Any] = {**_COMPARE, "==": np.equal, "!=": np.not_equal}
+_COMPARISONS: dict[str, Any] = {"<": np.less, "<=": np.less_equal, "==": np.equal}
+_COMPARISONS |= {">": np.greater, ">=": np.greater_equal, "!=": np.not_equal}
+_EXACT: dict[str, Any] = {"+": np.add, "-": np.subtract, "*": np.multiply, "%": np.mod}
+_EXACT |= {"negative": np.negative, "abs": np.abs, "min": np.minimum, "max": np.maximum}
 _ARITHMETIC: dict[str, Callable[..., Any]] = {
-    "+": np.add,
-    "-": np.subtract,
-    "*": np.multiply,
+    **{name: getattr(np, name) for name in FUNCTIONS if hasattr(np, name)},
+    **_EXACT,
     "/": np.divide,
-    "%": np.mod,
     "**": np.power,
-    "negative": np.negative,
-    "abs": np.abs,
-    "sqrt": np.sqrt,
-    "exp": np.exp,
-    "log": np.log,
-    "sin": np.sin,
-    "cos": np.cos,
-    "tan": np.tan,
-    "sinh": np.sinh,
-    "cosh": np.cosh,
-    "tanh": np.tanh,
-    "min": np.minimum,
-    "max": np.maximum,
-    "hypot": np.hypot,
     "atan2": np.arctan2,
     "delta_phi": lambda a, b: (a - b + np.pi) % (2 * np.pi) - np.pi,
 }
@@ -70,7 +56,7 @@ def _aligned(values: list[_Value]) -> tuple[list[Numbers], Integers | None]:
         return [value.numbers for value in values], None
     if any(not np.array_equal(shape, shapes[0]) for shape in shapes[1:]):
         raise InputError(
-            "A cut mixes lists of different lengths. Reduce one first with any, all or sum."
+            "An expression mixes lists of different lengths. Reduce one first with any, all or sum."
         )
     return [
         np.repeat(numbers, shapes[0]) if counts is None and numbers.ndim else numbers
@@ -83,17 +69,21 @@ def _reduce(node: Node, value: _Value) -> Numbers:
         if len(np.atleast_1d(value.numbers)) == 0:
             return value.numbers
         raise InputError(
-            f"A cut treats {', '.join(node.columns())} as lists, but each event has one number."
+            f"An expression treats {', '.join(node.columns())} as lists, "
+            "but each event has one number."
         )
     lists = Lists(value.counts, value.numbers)
+    ends = np.cumsum(lists.counts)
     if node.operation == "item":
         index = int(node.arguments[1].value)
         there = lists.counts > index
-        items = np.full(len(lists), np.nan)
-        items[there] = lists.values[(np.cumsum(lists.counts) - lists.counts)[there] + index]
-        return items
+        items = np.zeros(len(lists), lists.values.dtype)
+        items[there] = lists.values[(ends - lists.counts)[there] + index]
+        return _unless(~there, items)
     if node.operation == "sum":
-        return np.bincount(lists.owners, lists.values, len(lists))
+        if lists.values.dtype.kind == "f":
+            return np.bincount(lists.owners, lists.values, len(lists)).astype(np.float64)
+        return np.diff(np.concatenate([[0], np.cumsum(lists.values)])[ends], prepend=0)
     true, unknown = lists.count(_true(lists.values)), lists.count(_unknown(lists.values))
     if node.operation == "any":
         return _unless((true == 0) & (unknown > 0), true > 0)
@@ -102,9 +92,13 @@ def _reduce(node: Node, value: _Value) -> Numbers:
 
 def _apply(operation: str, arguments: list[Numbers]) -> Numbers:
     if operation in _ARITHMETIC:
-        if operation == "%" and all(each.dtype.kind == "i" for each in arguments):
-            return _unless(arguments[1] == 0, np.mod(*arguments))  # exact for event numbers
-        return np.asarray(_ARITHMETIC[operation](*(each.astype(np.float64) for each in arguments)))
+        function = _ARITHMETIC[operation]
+        whole = operation in _EXACT and all(each.dtype.kind != "f" for each in arguments)
+        if whole and operation in ("+", "-", "*"):
+            whole = (np.abs(function(*arguments, dtype=np.float64)) < 2.0**63).all()
+        # Event numbers have more digits than a float.
+        result = function(*(each.astype(np.int64 if whole else np.float64) for each in arguments))
+        return _unless(arguments[1] == 0, result) if operation == "%" else np.asarray(result)
     if operation == "not":
         return _unless(_unknown(arguments[0]), ~_true(arguments[0]))
     left, right = arguments
@@ -119,7 +113,7 @@ def _apply(operation: str, arguments: list[Numbers]) -> Numbers:
     return _unless(unknown, _COMPARISONS[operation](left, right))
 
 
-def _evaluate(node: Node, columns: Mapping[str, Column]) -> _Value:
+def _evaluate(node: Node, columns: Mapping[str, Column], *left: _Value) -> _Value:
     if node.operation == "number":
         return _Value(np.asarray(node.value))
     if node.operation == "column":
@@ -130,12 +124,24 @@ def _evaluate(node: Node, columns: Mapping[str, Column]) -> _Value:
         # One type for each kind, so that a cut gives the same answer in every file format.
         wide = {"f": np.float64, "b": np.bool_}.get(numbers.dtype.kind, np.int64)
         return _Value(numbers.astype(wide, copy=False), counts)
-    values = [_evaluate(each, columns) for each in node.arguments]
     if node.operation in ("any", "all", "sum", "item"):
-        return _Value(_reduce(node, values[0]))
-    arguments, counts = _aligned(values)
+        return _Value(_reduce(node, _evaluate(node.arguments[0], columns)))
+    if node.operation == "chain":
+        value = _evaluate(node.arguments[0], columns)
+        for link in node.arguments[1:]:
+            value = _evaluate(link, columns, value)
+        return value
+    arguments, counts = _aligned([*left, *(_evaluate(each, columns) for each in node.arguments)])
     with np.errstate(all="ignore"):
         return _Value(np.asarray(_apply(node.operation, arguments)), counts)
+
+
+def evaluate_column(expression: Node, columns: Mapping[str, Column]) -> Column:
+    """The value for each event. Integers stay exact, conditions are 0 or 1, and unknown is NaN."""
+    numbers, counts = _evaluate(expression, columns)
+    if numbers.dtype == bool:
+        numbers = numbers.astype(np.int64)
+    return numbers if counts is None else Lists(counts, numbers)
 
 
 def passing_events(cut: Node, columns: Mapping[str, Column]) -> Booleans:
