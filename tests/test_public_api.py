@@ -1,4 +1,4 @@
-"""The public names are a promise, so changing one must be deliberate."""
+"""The public names are a promise, so adding one must be deliberate. released/ guards the rest."""
 
 import importlib
 import inspect
@@ -37,6 +37,10 @@ PUBLIC = {
     "d0recoil.kinematics": """
         met_from_recoil opening_angle recoil_from_met transverse_mass u_parallel u_perpendicular
     """,
+    "d0recoil.paper": """
+        Run Setup Size Study closure convergence ensemble fsr imbalance maps pictures reproduce
+        systematics
+    """,
     "d0recoil.plotting": """
         figure_style plot_angle plot_contours plot_convergence plot_ensemble plot_event plot_fit
         plot_library plot_posterior plot_profile plot_recoils plot_scan plot_split_check
@@ -55,7 +59,7 @@ PUBLIC = {
     "d0recoil.unfolding": "Iteration Response Unfolded unfold",
 }
 PRIVATE = ("cli", "parsing", "templates", "uncertainties")
-MODULES = [*PUBLIC, "d0recoil.paper"]
+MODULES = list(PUBLIC)
 
 
 @pytest.mark.parametrize("name", PUBLIC)
