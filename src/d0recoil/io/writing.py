@@ -135,11 +135,13 @@ def _arrow_table(columns: Columns) -> Any:
     return pa.table({name: array.cast(nullable(array.type)) for name, array in arrays.items()})
 
 
-def _write_tables(tables: Iterator[Any], make_writer: Callable[[Any], Any]) -> None:
+def _write_parquet(stream: IO[bytes], chunks: Iterator[Columns]) -> None:
     import pyarrow as pa
+    import pyarrow.parquet
 
+    tables = map(_arrow_table, chunks)
     first = next(tables, pa.table({}))
-    with make_writer(first.schema) as writer:
+    with pyarrow.parquet.ParquetWriter(stream, first.schema) as writer:
         for table in chain([first], tables):
             try:
                 writer.write_table(table.cast(first.schema))
@@ -147,12 +149,6 @@ def _write_tables(tables: Iterator[Any], make_writer: Callable[[Any], Any]) -> N
                 raise InputError(
                     f"A column changes its type between chunks ({error}). Give it one throughout."
                 ) from error
-
-
-def _write_parquet(stream: IO[bytes], chunks: Iterator[Columns]) -> None:
-    import pyarrow.parquet
-
-    _write_tables(map(_arrow_table, chunks), lambda s: pyarrow.parquet.ParquetWriter(stream, s))
 
 
 def _write_csv(stream: IO[bytes], chunks: Iterator[Columns]) -> None:

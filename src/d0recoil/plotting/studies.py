@@ -125,12 +125,10 @@ def plot_event(towers: hist.Hist[Any], event: Any, ax: Any = None) -> dict[str, 
     artists["towers"] = ax.bar3d(x, y, 0, eta.widths[0], phi.widths[0], heights, color=colours)
     ax.text(*place[:2], 1.03 * met.pt, f"MET, {met.pt:.1f} GeV", color="#b36200", **words)
     ax.set(xlim=eta.edges[[0, -1]], ylim=phi.edges[[0, -1]], zlim=(0, 1.1 * heights.max()))
-    for axis, text in zip((ax.xaxis, ax.yaxis, ax.zaxis), _EVENT_AXES, strict=True):
+    labels = r"Detector $\eta$", r"$\phi$ [rad]", r"$E_\mathrm{T}$ [GeV]"
+    for axis, text in zip((ax.xaxis, ax.yaxis, ax.zaxis), labels, strict=True):
         axis.set_label_text(text, ha="center")
         axis.labelpad = 8
     ax.minorticks_off()
     ax.view_init(28, -35)
     return artists
-
-
-_EVENT_AXES = (r"Detector $\eta$", r"$\phi$ [rad]", r"$E_\mathrm{T}$ [GeV]")

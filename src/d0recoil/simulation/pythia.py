@@ -31,7 +31,8 @@ Process: TypeAlias = Literal["W", "Z", "minimum_bias"]
 MAX_SEED = 900_000_000
 _BATCH = 250  # a whole event with multiparton interactions takes about 100 kB
 _LEPTON_ID = {"electron": 11, "muon": 13}
-_PHOTON, _Z, _W = 22, 23, 24
+BOSON_ID = {"W": 24, "Z": 23}
+_PHOTON = 22
 
 
 def _switch(on: bool) -> str:
@@ -82,10 +83,8 @@ def configure_pythia(
         f"HadronLevel:all = {_switch(hadrons)}",
         f"PartonLevel:MPI = {_switch(multiparton)}",
     ]
-    if process == "W":
-        boson, peak = _W, (settings.mass, settings.width)
-    else:
-        boson, peak = _Z, (Z_MASS, Z_WIDTH)
+    boson = BOSON_ID["W" if process == "W" else "Z"]
+    peak = (settings.mass, settings.width) if process == "W" else (Z_MASS, Z_WIDTH)
     if process == "minimum_bias":
         lines.append("SoftQCD:inelastic = on")
     else:
@@ -131,18 +130,22 @@ def batches(pythia: Any, size: int) -> Iterator[ak.Array]:
         yield batch
 
 
+def particle_columns(batch: ak.Array, *names: str) -> tuple[Any, ...]:
+    """For all particles of a batch: the event of each, the rows px, py, pz, E, and these fields."""
+    event = np.repeat(np.arange(len(batch)), ak.to_numpy(ak.num(batch["prt"])))
+    flat = ak.flatten(batch["prt"][["p", *names]])
+    momentum = np.stack([column(flat["p"][name]) for name in ("px", "py", "pz", "e")])
+    return event, momentum, *(ak.to_numpy(flat[name]) for name in names)
+
+
 def _decay_columns(batch: ak.Array, kind: Kind) -> tuple[Any, ...]:
     """l1, l2, boson and photons as rows px, py, pz, E; each event's photon count; the charge."""
-    counts = ak.to_numpy(ak.num(batch["prt"]))
-    particles = ak.flatten(batch["prt"][["id", "status", "mother1", "p"]])
-    pdg, status, mother = (ak.to_numpy(particles[name]) for name in ("id", "status", "mother1"))
-    momentum = np.stack([column(particles["p"][name]) for name in ("px", "py", "pz", "e")])
-    event = np.repeat(np.arange(len(counts)), counts)
-    mother = mother + (np.cumsum(counts) - counts)[event]
+    event, momentum, pdg, status, mother = particle_columns(batch, "id", "status", "mother1")
+    mother = mother + np.searchsorted(event, event)  # counted from the start of the batch
 
     # The last copy of the boson has taken the whole recoil of the initial-state shower.
-    copies = np.flatnonzero(np.abs(pdg) == (_W if kind == "W" else _Z))
-    boson = copies[np.diff(event[copies], append=len(counts)) > 0]
+    copies = np.flatnonzero(np.abs(pdg) == BOSON_ID[kind])
+    boson = copies[np.diff(event[copies], append=len(batch)) > 0]
 
     # Follow the final particles that come after it up their mothers, to it or past it.
     final = np.flatnonzero((status > 0) & (np.arange(len(pdg)) > boson[event]))
@@ -152,13 +155,13 @@ def _decay_columns(batch: ak.Array, kind: Kind) -> tuple[Any, ...]:
     products = final[ancestor == target]
 
     photons, leptons = products[pdg[products] == _PHOTON], products[pdg[products] != _PHOTON]
-    if not np.array_equal(event[leptons], np.repeat(np.arange(len(counts)), 2)):
+    if not np.array_equal(event[leptons], np.repeat(np.arange(len(batch)), 2)):
         raise InputError("A boson did not decay to two leptons and photons. Check the settings.")
     is_first = pdg[leptons] % 2 == 1 if kind == "W" else pdg[leptons] > 0
     first, second = leptons[is_first], leptons[~is_first]
     return (
         *(momentum[:, rows] for rows in (first, second, boson, photons)),
-        np.bincount(event[photons], minlength=len(counts)),
+        np.bincount(event[photons], minlength=len(batch)),
         -np.sign(pdg[first]).astype(np.int8),
     )
 

@@ -52,16 +52,10 @@ class Side:
         return Side(self.pick(kept), ring, bins)
 
 
-def measured_axes(response: Response) -> Axes:
-    return (
-        response.measured if response.circular is None else (response.circular, *response.measured)
-    )
-
-
 def sides(axes: Axes, response: Response) -> tuple[Side, Side]:
     """The data's side and the result's, where true axes stand in place of the measured ones."""
-    places = locate(measured_axes(response), axes, "response and the data")
-    n_ring = len(places) - len(response.measured)
+    places = locate(response._ring + response.measured, axes, "response and the data")
+    n_ring = len(response._ring)
     ring, bins = places[:n_ring], places[n_ring:]
 
     # Each axis of the result, under a key that sorts it into its place.

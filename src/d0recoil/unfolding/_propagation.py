@@ -7,6 +7,7 @@ the derivatives by both and never holds a (true × measured × true) array.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,8 +21,8 @@ from d0recoil.unfolding._problem import Problem
 MAX_CELLS = 25_000_000
 
 
-def check_errors(problem: Problem) -> Floats:
-    """The data's variances, if they are known and the derivatives fit in memory."""
+def _data_shifts(problem: Problem) -> Iterator[tuple[int, Floats]]:
+    """For each spectator bin: how far the result moves for 1σ of each measured cell."""
     if problem.variances is None:
         raise InputError(
             "The data's variances are unknown, so no errors can be given. Fill a histogram with "
@@ -30,25 +31,24 @@ def check_errors(problem: Problem) -> Floats:
     if not (np.isfinite(problem.variances) & (problem.variances >= 0)).all():
         raise InputError("The data's variances must be finite and not negative.")
     _check_derivatives(problem)
-    return problem.variances
+    matrix = _matrix(problem)
+    for u in np.flatnonzero(problem.variances.any(axis=(0, 1))).tolist():
+        errors = np.sqrt(problem.variances[:, :, u]) * problem.response._purity
+        yield u, _derivatives(problem, matrix, u).by_signal * errors.reshape(-1, 1)
 
 
 def variances(problem: Problem) -> Floats:
     """The diagonal of `data_covariance`, in the core's shape."""
-    known, matrix = check_errors(problem), _matrix(problem)
     result = np.zeros(problem.true.sizes)
-    for u in np.flatnonzero(known.any(axis=(0, 1))).tolist():
-        shifts = _data_shifts(problem, matrix, known, u)
+    for u, shifts in _data_shifts(problem):
         result[:, :, u] = np.einsum("ma,ma->a", shifts, shifts).reshape(result.shape[:2])
     return result
 
 
 def data_covariance(problem: Problem) -> Floats:
-    known, places = check_errors(problem), _places(problem)
-    matrix = _matrix(problem)
+    places = _places(problem)
     result = np.zeros((places.size, places.size))
-    for u in np.flatnonzero(known.any(axis=(0, 1))).tolist():
-        shifts = _data_shifts(problem, matrix, known, u)
+    for u, shifts in _data_shifts(problem):
         result[np.ix_(places[:, u], places[:, u])] = shifts.T @ shifts
     return result
 
@@ -128,12 +128,6 @@ def _derivatives(
             by_estimate *= matrix.T @ ratio
             by_estimate -= matrix.T @ (ratio * direct)
     return _Derivatives(by_signal, by_probability + by_efficiency[columns])
-
-
-def _data_shifts(problem: Problem, matrix: Any, known: Floats, u: int) -> Floats:
-    """How far the result moves for one standard deviation of each measured cell."""
-    errors = np.sqrt(known[:, :, u]) * problem.response._purity
-    return _derivatives(problem, matrix, u).by_signal * errors.reshape(-1, 1)
 
 
 def _check_derivatives(problem: Problem) -> None:

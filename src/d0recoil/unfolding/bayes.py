@@ -11,7 +11,7 @@ from d0recoil._typing import Floats
 from d0recoil.errors import InputError, warn
 from d0recoil.unfolding import _propagation
 from d0recoil.unfolding._histograms import Histogram, as_histogram, filled
-from d0recoil.unfolding._layout import measured_axes, read_prior, sides
+from d0recoil.unfolding._layout import read_prior, sides
 from d0recoil.unfolding._problem import Problem
 from d0recoil.unfolding.folding import bayes_steps
 from d0recoil.unfolding.response import Response
@@ -53,7 +53,7 @@ def unfold(
         )
     if not isinstance(iterations, Integral) or iterations < 1:
         raise InputError(f"iterations must be a whole number from 1 up, not {iterations!r}.")
-    data = as_histogram(data, "data", measured_axes(response))
+    data = as_histogram(data, "data", response._ring + response.measured)
     measured, true = sides(tuple(data.axes), response)
     cells, squares = measured.to_core(data.values()), data.variances()
     below_zero = cells[cells < 0]

@@ -64,7 +64,7 @@ class Response:
         self.true: Axes = as_axes(true)
         self.measured: Axes = as_axes(measured)
         self.circular = None if circular is None else _checked_circle(circular)
-        ring = () if circular is None else (self.circular,)
+        self._ring = ring = () if circular is None else (self.circular,)
         for axes in (ring + self.true, ring + self.measured):
             names = [name_of(axis) for axis in axes if name_of(axis)]
             if len(set(names)) < len(names):
@@ -182,8 +182,7 @@ class Response:
     @property
     def probabilities(self) -> Floats:
         """P(measured bin | true bin), read-only, in the shape that the constructor takes."""
-        ring = () if self.circular is None else (self.circular,)
-        return self.folding.kernel.reshape(shape_of(ring + self.measured + self.true))
+        return self.folding.kernel.reshape(shape_of(self._ring + self.measured + self.true))
 
     @property
     def efficiency(self) -> Histogram:

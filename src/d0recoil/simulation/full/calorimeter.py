@@ -159,12 +159,8 @@ def shower(
         phi += -turn if species == POSITIVE_HADRON else turn
 
     kind, table, normals = int(species != ELECTROMAGNETIC), constants.showers, constants.normals
-    plateau, loss, sampling, constant = (
-        table[kind, 0],
-        table[kind, 1],
-        table[kind, 2],
-        table[kind, 3],
-    )
+    plateau, loss = table[kind, 0], table[kind, 1]
+    sampling, constant = table[kind, 2], table[kind, 3]
     cosh_eta = math.sqrt(1 + sinh_eta * sinh_eta)
     energy = pt * cosh_eta
     path = cosh_eta if distance == constants.radius else cosh_eta / abs(sinh_eta)

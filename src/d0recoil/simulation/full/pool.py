@@ -18,8 +18,14 @@ import numpy as np
 
 from d0recoil._typing import Floats, Integers
 from d0recoil.errors import InputError, warn
-from d0recoil.kinematics import column
-from d0recoil.simulation.pythia import MAX_SEED, Process, batches, configure_pythia
+from d0recoil.simulation.pythia import (
+    BOSON_ID,
+    MAX_SEED,
+    Process,
+    batches,
+    configure_pythia,
+    particle_columns,
+)
 from d0recoil.simulation.spectra import Z_MASS, Z_WIDTH, check_choice
 from d0recoil.storage import atomic_path
 
@@ -29,7 +35,6 @@ _FORMAT = 1
 _BLOCK = 5000
 # Beyond the calorimeter's edge, since vertices are displaced and showers are wide.
 _MAX_ETA = 4.8
-_BOSON = {"W": 24, "Z": 23}
 _UNSEEN = (12, 13, 14, 16, 23, 24)  # neutrinos, muons and the undecayed boson
 _NEUTRAL = (130, 310, 2112)
 _COLUMNS = ("counts", "pt", "sinh_eta", "phi", "species", "boson", "charge", "quark_direction")
@@ -79,11 +84,8 @@ class Pool:
 
 
 def _columns(batch: ak.Array, process: Process) -> dict[str, Any]:
-    event = np.repeat(np.arange(len(batch)), ak.to_numpy(ak.num(batch["prt"])))
-    flat = ak.flatten(batch["prt"][["id", "status", "p"]])
-    final = ak.to_numpy(flat["status"]) > 0
-    event, pdg = event[final], ak.to_numpy(flat["id"])[final]
-    momentum = np.stack([column(flat["p"][name])[final] for name in ("px", "py", "pz", "e")])
+    event, momentum, pdg, status = particle_columns(batch, "id", "status")
+    event, momentum, pdg = (each[..., status > 0] for each in (event, momentum, pdg))
     px, py, pz, _ = momentum
     pt, code = np.hypot(px, py), np.abs(pdg)
     seen = ~np.isin(code, _UNSEEN) & (np.abs(pz) < pt * math.sinh(_MAX_ETA))
@@ -95,7 +97,7 @@ def _columns(batch: ak.Array, process: Process) -> dict[str, Any]:
     )
     boson, charge, quark = np.zeros((len(batch), 4)), np.zeros(len(batch)), np.zeros(len(batch))
     if process != "minimum_bias":
-        is_boson = code == _BOSON[process]
+        is_boson = code == BOSON_ID[process]
         boson[:] = momentum[:, is_boson].T
         charge[:] = np.sign(pdg[is_boson]) if process == "W" else -1
         # Entry 3 of Pythia's record is the parton from the beam that moves along +z.
@@ -139,7 +141,7 @@ def _block(folder: Path, settings: dict[str, Any], index: int, size: int) -> dic
         pythia = configure_pythia(process, seed=seed)
     else:
         shape = {"mass": settings["mass"], "width": settings["width"]} if process == "W" else {}
-        undecayed = [f"{_BOSON[process]}:mayDecay = off"]
+        undecayed = [f"{BOSON_ID[process]}:mayDecay = off"]
         pythia = configure_pythia(process, seed=seed, commands=undecayed, **shape)
     arrays = _joined(_columns(batch, process) for batch in batches(pythia, size))
     with atomic_path(path) as temporary:
