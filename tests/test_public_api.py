@@ -26,8 +26,10 @@ PUBLIC = {
         VariedTemplates correction_set pyhf_workspace vary_recoil write_json write_root
     """,
     "d0recoil.fitting": """
-        Background Binning Blinding Combination FitResult Fits JointResult LineShape Templates
-        check_line_shape combine fill_templates fit_all fit_covariances fit_joint fit_mass fit_width
+        Background Binning Blinding Channels Combination FitResult Fits JointResult LineShape
+        Templates WeightVariation
+        check_line_shape combine fill_templates fill_templates_from_w fit_all fit_covariances
+        fit_joint fit_mass fit_width
         histogram_w scores
     """,
     "d0recoil.io": """

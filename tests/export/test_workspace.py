@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from fitting import test_channels
 
 from d0recoil import InputError
 from d0recoil.detector import Detector
@@ -100,3 +101,14 @@ def test_what_pyhf_cannot_hold_is_refused(run):
     empty = {"x": type(templates).empty(templates.line_shape)}
     with pytest.raises(InputError, match="must hold events"):
         pyhf_workspace(data, templates, variations=VariedTemplates(empty, empty, {"x": 1}))
+
+
+def test_channels_and_profiled_weights_give_the_same_mass():
+    templates, options = test_channels.templates(), {"profile": ["heavier"]}
+    for data in (test_channels.data()["mt"], templates.at("mt")):
+        ours = fit_mass(data, templates, **options)
+        theirs = fit(pyhf_workspace(data, templates, **options))
+        assert theirs["mass"][0] == pytest.approx(ours.value, abs=0.002)
+    # Without fluctuations, the curvature owes nothing to the terms that the workspace leaves out.
+    assert theirs["mass"][1] == pytest.approx(ours.hesse, rel=0.01)
+    assert sum(name.startswith("norm_") for name in theirs) == 4

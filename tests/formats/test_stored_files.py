@@ -39,3 +39,12 @@ def test_templates_of_version_1():
     templates = Templates.load(HERE / "templates-1.zip")
     assert templates.counts["selected"] == 809
     assert templates.at("mt", 80.6, 2.2).values()[15] == pytest.approx(132.927892)
+
+
+def test_templates_of_version_2():
+    templates = Templates.load(HERE / "templates-2.zip")
+    assert templates.channels.names == ("minus", "plus")
+    assert templates.variations == {"pdf": ("replicas", 2)}
+    assert (templates.selection["max_recoil"], templates.selection["radius"]) == (15, 91.9)
+    assert templates.at("mt", 80.6, 2.2).values()[7, 1] == pytest.approx(41.8480989)
+    assert templates.varied["pt"].values()[3, 1, 0] == pytest.approx(88.3621299)

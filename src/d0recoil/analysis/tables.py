@@ -8,7 +8,7 @@ from html import escape
 from typing import NamedTuple
 
 from d0recoil.fitting import Combination, FitResult, JointResult
-from d0recoil.uncertainties.budget import OTHER_SOURCES, RECOIL_SOURCES, Budget
+from d0recoil.uncertainties.budget import Budget
 
 FIT_LABELS = {
     "mass_mt": "Mass, MT",
@@ -88,19 +88,18 @@ def budget_table(fits: Mapping[str, FitResult], budget: Budget) -> TextTable:
     def row(label: str, sources: Iterable[str]) -> list[str]:
         return [label, *(_mev(_in_quadrature(map(each.get, sources))) for each in valid.values())]
 
-    labels = RECOIL_SOURCES | OTHER_SOURCES
-    rows = [
-        *(row(label, [source]) for source, label in RECOIL_SOURCES.items()),
-        row("Recoil total", RECOIL_SOURCES),
-        *(row(label, [source]) for source, label in OTHER_SOURCES.items()),
-        row("Systematic total", labels),
-    ]
+    sources, rows, totals = budget.rows(*fits.values()), list[list[str]](), []
+    groups = dict.fromkeys(each.group for each in sources.values() if each.group)
+    for group in (*groups, ""):
+        own = [name for name, each in sources.items() if each.group == group]
+        rows += [row(sources[name].label, [name]) for name in own]
+        totals.append(len(rows))
+        rows.append(row(f"{group or 'Systematic'} total", own if group else sources))
     unevaluated: dict[str, list[str]] = {}
     for source, why in budget.notes.items():
-        unevaluated.setdefault(why, []).append(labels[source])
+        unevaluated.setdefault(why, []).append(sources[source].label)
     notes = [f"{', '.join(names)}: {why}." for why, names in unevaluated.items()]
-    notes.append("Totals leave out what is not evaluated, and all that concerns W production.")
+    production = ", and all that concerns W production" * ("W production" not in groups)
+    notes.append(f"Totals leave out what is not evaluated{production}.")
     header = ["Source", *(FIT_LABELS[name] for name in valid)]
-    return TextTable(
-        "Uncertainties in MeV", header, rows, notes, (len(RECOIL_SOURCES), len(rows) - 1)
-    )
+    return TextTable("Uncertainties in MeV", header, rows, notes, tuple(totals))

@@ -2,17 +2,24 @@
 
 from __future__ import annotations
 
+import json
 import math
+from types import EllipsisType
+from typing import Any, TypeAlias
 
 import awkward as ak
 import numpy as np
 
-from d0recoil._jit import kernel
+from d0recoil._jit import inline, kernel
 from d0recoil._settings import NonNegative, Positive, Range, Settings
 from d0recoil._typing import Booleans, Floats
+from d0recoil.errors import warn
 from d0recoil.events.cutflow import Selected, count_cuts
 from d0recoil.events.records import dilepton, invariant_mass, leptons, recoil, weights
 from d0recoil.kinematics import column, components, magnitude
+
+Radius: TypeAlias = float | EllipsisType | None
+_NOTE = "d0recoil selection"
 
 
 class Selection(Settings):
@@ -43,13 +50,48 @@ class Selection(Settings):
     library_min_mass: NonNegative = 85.0
 
 
+def w_limits(cuts: Selection) -> tuple[float, ...]:
+    return cuts.lepton_pt, cuts.min_met, cuts.max_recoil, *cuts.mt
+
+
+@inline
+def w_cuts(
+    pt: float, met: float, recoil_squared: float, mt: float, limits: tuple[float, ...]
+) -> tuple[bool, bool, bool, bool]:
+    """Whether each of the four passes its cut. Data and templates both ask here."""
+    least_pt, least_met, most_recoil, low, high = limits
+    return pt > least_pt, met > least_met, recoil_squared < most_recoil**2, (mt > low) & (mt < high)
+
+
+def w_note(cuts: Selection) -> dict[str, Any]:
+    """The cuts on W candidates, as records, histograms and templates remember them."""
+    return cuts.model_dump(mode="json", exclude={"z_mass", "library_min_mass"})
+
+
+def applied_cuts(events: ak.Array) -> dict[str, Any]:
+    """The cuts and the radius that `select_w` applied to these records, if it did."""
+    return dict(json.loads(events.layout.purelist_parameter(_NOTE) or "{}"))
+
+
+def _vertex_shift(events: ak.Array, radius: Radius) -> Floats:
+    """What the vertex adds to sinh η, as seen from the detector's centre."""
+    if radius is None or "vertex_z" not in events.fields:
+        return np.zeros(len(events))
+    if isinstance(radius, EllipsisType):
+        warn(
+            "The events have vertex_z but no radius is given, so the cut is on the lepton's own η, "
+            "whereas simulated events are cut on detector η. Pass radius=detector.radius, or "
+            "radius=None if you mean the lepton's own η."
+        )
+        return np.zeros(len(events))
+    return column(events["vertex_z"]) / radius
+
+
 def detector_eta(lepton: ak.Array, events: ak.Array, radius: float | None) -> Floats:
     """η seen from the detector's centre, asinh(sinh η + z / radius); plain η without either."""
     with np.errstate(divide="ignore", invalid="ignore"):
         slope = column(lepton["pz"]) / magnitude(*components(lepton))
-    if radius is not None and "vertex_z" in events.fields:
-        slope = slope + column(events["vertex_z"]) / radius
-    return np.arcsinh(slope)
+    return np.arcsinh(slope + _vertex_shift(events, radius))
 
 
 def apply_cuts(events: ak.Array, cuts: dict[str, Booleans]) -> Selected:
@@ -75,23 +117,18 @@ def _accept_lepton(
 def _accept_w(
     lx: Floats, ly: Floats, mx: Floats, my: Floats, limits: tuple[float, ...], masks: Booleans
 ) -> None:
-    """Fill the masks for MET, the recoil and MT, in one pass with no temporary arrays."""
-    least_met, most_recoil, low, high = limits
-    enough, quiet, inside = masks[0], masks[1], masks[2]
+    """Fill the masks of `w_cuts`, in one pass with no temporary arrays."""
+    hard, enough, quiet, inside = masks[0], masks[1], masks[2], masks[3]
     for i in range(len(lx)):
         pt = np.sqrt(lx[i] * lx[i] + ly[i] * ly[i])
         met = np.sqrt(mx[i] * mx[i] + my[i] * my[i])
-        mt2 = 2 * (pt * met - lx[i] * mx[i] - ly[i] * my[i])
-        enough[i] = met > least_met
-        quiet[i] = (lx[i] + mx[i]) ** 2 + (ly[i] + my[i]) ** 2 < most_recoil * most_recoil
-        inside[i] = (mt2 > low * low) & (mt2 < high * high)
+        mt = np.sqrt(2 * (pt * met - lx[i] * mx[i] - ly[i] * my[i]))
+        squared = (lx[i] + mx[i]) ** 2 + (ly[i] + my[i]) ** 2
+        hard[i], enough[i], quiet[i], inside[i] = w_cuts(pt, met, squared, mt, limits)
 
 
-def _lepton_cuts(events: ak.Array, cuts: Selection, radius: float | None) -> dict[str, Booleans]:
-    masks = np.ones((2, len(events)), dtype=bool)
-    shift: Floats = np.zeros(len(events))
-    if radius is not None and "vertex_z" in events.fields:
-        shift = column(events["vertex_z"]) / radius
+def _lepton_cuts(events: ak.Array, cuts: Selection, radius: Radius) -> dict[str, Booleans]:
+    masks, shift = np.ones((2, len(events)), dtype=bool), _vertex_shift(events, radius)
     limits = (cuts.lepton_pt, math.sinh(min(cuts.lepton_eta, 500.0)))
     for lepton in leptons(events):
         _accept_lepton(*components(lepton), column(lepton["pz"]), shift, limits, masks)
@@ -106,49 +143,52 @@ def _window(name: str, values: Floats, limits: tuple[float, float]) -> dict[str,
     return {f"{low:g} < {name} < {high:g}": (values > low) & (values < high)}
 
 
-def _recoil_cut(events: ak.Array, cuts: Selection) -> dict[str, Booleans]:
-    size = magnitude(*components(recoil(events)))
-    return {f"recoil < {cuts.max_recoil:g}": size < cuts.max_recoil}
-
-
 def select_w(
-    events: ak.Array, selection: Selection | None = None, *, radius: float | None = None
+    events: ak.Array, selection: Selection | None = None, *, radius: Radius = ...
 ) -> Selected:
-    """Select W candidates.
+    """Select W candidates. They remember the cuts, and a fit warns if its templates had others.
 
     With the calorimeter's ``radius`` in cm, events that have ``vertex_z`` are cut on detector η.
+    With None the cut is on the lepton's own η, as it is, with a warning, if you leave it out.
     """
     cuts = selection or Selection()
-    accepted = _lepton_cuts(events, cuts, radius)
-    masks = np.empty((3, len(events)), dtype=bool)
-    limits = (cuts.min_met, cuts.max_recoil, *cuts.mt)
-    _accept_w(*components(events["lepton"]), *components(events["met"]), limits, masks)
-    return apply_cuts(
-        events,
-        accepted
-        | {
-            f"MET > {cuts.min_met:g}": masks[0],
-            f"recoil < {cuts.max_recoil:g}": masks[1],
-            f"{cuts.mt[0]:g} < MT < {cuts.mt[1]:g}": masks[2],
-        },
-    )
+    (hard, _), central = _lepton_cuts(events, cuts, radius).items()
+    masks = np.empty((4, len(events)), dtype=bool)
+    _accept_w(*components(events["lepton"]), *components(events["met"]), w_limits(cuts), masks)
+    steps = [
+        (hard, masks[0]),
+        central,
+        (f"MET > {cuts.min_met:g}", masks[1]),
+        (f"recoil < {cuts.max_recoil:g}", masks[2]),
+        (f"{cuts.mt[0]:g} < MT < {cuts.mt[1]:g}", masks[3]),
+    ]
+    selected, cutflow = apply_cuts(events, dict(steps))
+    used = radius if radius is not ... and "vertex_z" in events.fields else None
+    note: dict[str, Any] = w_note(cuts) | {"radius": used and float(used)}
+    if earlier := applied_cuts(events):  # of two selections, the tighter cut holds
+        for name in ("lepton_pt", "min_met", "lepton_eta", "max_recoil"):
+            note[name] = (max if name in ("lepton_pt", "min_met") else min)(
+                note[name], earlier[name]
+            )
+        note["mt"] = [max(cuts.mt[0], earlier["mt"][0]), min(cuts.mt[1], earlier["mt"][1])]
+    return Selected(ak.with_parameter(selected, _NOTE, json.dumps(note)), cutflow)
 
 
 def select_z(
-    events: ak.Array, selection: Selection | None = None, *, radius: float | None = None
+    events: ak.Array, selection: Selection | None = None, *, radius: Radius = ...
 ) -> Selected:
     """Select Z candidates, with the cut on the recoil. A library needs `select_library_z`."""
-    cuts = selection or Selection()
+    cuts, size = selection or Selection(), magnitude(*components(recoil(events)))
     return apply_cuts(
         events,
         _lepton_cuts(events, cuts, radius)
         | _window("mass", invariant_mass(dilepton(events)), cuts.z_mass)
-        | _recoil_cut(events, cuts),
+        | {f"recoil < {cuts.max_recoil:g}": size < cuts.max_recoil},
     )
 
 
 def select_library_z(
-    events: ak.Array, selection: Selection | None = None, *, radius: float | None = None
+    events: ak.Array, selection: Selection | None = None, *, radius: Radius = ...
 ) -> Selected:
     """Select the Z events of a library: a higher mass cut, and no cut on the recoil.
 

@@ -35,6 +35,7 @@ def _histograms(source: RecoilLibrary | Templates) -> Iterator[tuple[str, hist.H
             yield "library/sum_et", source.sum_et_hist
         return
     yield "templates/generated_mass", source.generated_mass
+    yield from ((f"templates/{name}_vs_variation", each) for name, each in source.varied.items())
     for name, by_mass in source.hists.items():
         yield f"templates/{name}", source.at(name)
         yield f"templates/{name}_vs_mass", by_mass
@@ -50,7 +51,8 @@ def write_root(path: str | os.PathLike[str], *sources: RecoilLibrary | Templates
     The folder ``library`` has the TH3 ``recoil`` (true pT, ψ, abs(u)), ``measured`` (the same
     before unfolding) and ``sum_et`` (true pT, abs(u), SET). The folder ``templates`` has, for
     ``mt``, ``pt`` and ``met``: the template at the generated mass and width, with either 0.1 GeV
-    up and down (``mt_mass_up``), and against the generated mass (``mt_vs_mass``).
+    up and down (``mt_mass_up``), and against the generated mass (``mt_vs_mass``) and any
+    variations (``mt_vs_variation``). Channels are one more axis.
     """
     import uproot
 

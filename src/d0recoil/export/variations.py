@@ -14,7 +14,7 @@ from d0recoil.detector import Detector
 from d0recoil.errors import InputError
 from d0recoil.fitting import Templates
 from d0recoil.recoil import RecoilLibrary
-from d0recoil.templates.fill import fill_templates
+from d0recoil.templates.fill import fill_models, in_chunks
 
 # A library's own errors are often below 1%, and the noise of the simulation would hide their
 # effect. This step stands out from it, and is still linear when taken both ways.
@@ -57,11 +57,11 @@ def vary_recoil(
     """
     rng = np.random.default_rng(rng)
     models = library.variations(response=_STEP, resolution=_STEP)
-    filled = {name: fill_templates([], detector, library, **options) for name in models}
-    for chunk in [generated] if isinstance(generated, ak.Array) else generated:
-        seed = int(rng.integers(2**63))
-        for name, model in models.items():
-            filled[name] += fill_templates(chunk, detector, model, rng=seed, **options)
+    pairs = [(detector, each) for each in models.values()]
+    filled = dict(zip(models, fill_models([], pairs, {}, **options), strict=True))
+    for chunk in in_chunks(generated):
+        more = fill_models(chunk, pairs, {}, rng=int(rng.integers(2**63)), **options)
+        filled = {name: filled[name] + each for name, each in zip(models, more, strict=True)}
     errors = library.variations()
     names = {f"recoil_{kind}": kind for kind in ("response", "resolution")}
     return VariedTemplates(

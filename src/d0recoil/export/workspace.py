@@ -16,6 +16,7 @@ from d0recoil.errors import InputError
 from d0recoil.export.variations import VariedTemplates
 from d0recoil.fitting import Background, Templates, fit_mass
 from d0recoil.fitting.likelihood import Likelihood
+from d0recoil.templates.channels import stacked
 
 _REACH = 0.5  # GeV; the bounds of the mass, unless a bin would empty before
 
@@ -36,14 +37,13 @@ def _signal_change(likelihood: Likelihood, point: Floats, up: Templates, down: T
     shapes = []
     for templates in (up, down):
         template = templates.at(likelihood.observable, *point[:2])
-        values = template.values(flow=True)
-        if not np.array_equal(template.axes[0].edges, likelihood.edges) or values.sum() <= 0:
+        values, own = stacked(template), likelihood.templates.at(likelihood.observable)
+        if template.axes != own.axes or values.sum() <= 0:
             raise InputError("The varied templates must hold events, in the templates' own bins.")
         shapes.append(values / values.sum())
-    used = likelihood.spread(np.ones(len(likelihood.counts))) > 0
     signal = likelihood.selected(point) * (1 - likelihood.fractions(point).sum())
-    change: Floats = signal * (shapes[0] - shapes[1])[used] / 2
-    return change
+    used = likelihood.spread(np.ones(len(likelihood.counts))) > 0
+    return np.asarray((signal * (shapes[0] - shapes[1]))[used] / 2)
 
 
 def pyhf_workspace(
@@ -54,14 +54,15 @@ def pyhf_workspace(
     *,
     width: float | None = None,
     backgrounds: Sequence[Background] = (),
+    profile: Sequence[str] = (),
     variations: VariedTemplates | None = None,
     around: float | None = None,
 ) -> dict[str, Any]:
     """The likelihood of `fit_mass`, with its arguments, as plain values for `pyhf.Workspace`.
 
-    The parameter of interest is ``mass``, in GeV, and ``norm`` is free. Weighted data are scaled
-    to their effective number of events. A background with an uncertainty has the nuisance
-    parameter ``background_<name>``.
+    The parameter of interest is ``mass``, in GeV, and ``norm`` is free, or ``norm_<channel>``
+    in each channel. Weighted data are scaled to their effective number of events. A background
+    with an uncertainty has the nuisance parameter ``background_<name>``.
 
     Parameters
     ----------
@@ -70,13 +71,14 @@ def pyhf_workspace(
     around
         The mass m₀ about which the template is linear. The default is the fitted one.
     """
-    fit = fit_mass(data, templates, observable, fit_range, width=width, backgrounds=backgrounds)
+    options: dict[str, Any] = {"backgrounds": backgrounds, "profile": profile}
+    fit = fit_mass(data, templates, observable, fit_range, width=width, **options)
     if around is None and not fit.valid:
         raise InputError(f"The fit {fit.name} is not valid, so it cannot be exported. {fit.reason}")
     mass = fit.value if around is None else float(around)
     templates.at(observable, mass)  # refuses a mass that is not physical
-    likelihood = Likelihood(data, templates, observable, fit.fit_range, backgrounds=backgrounds)
-    point = np.array([mass, fit.held, *np.zeros(len(backgrounds))])
+    likelihood = Likelihood(data, templates, observable, fit.fit_range, **options)
+    point = np.array([mass, fit.held, *likelihood.reference[2:]])
     likelihood.calibrate(point, [0])
     observed = likelihood.scale * likelihood.counts
     if (observed < 0).any():
@@ -85,34 +87,36 @@ def pyhf_workspace(
             "terms cannot hold. Narrow the fit range, or widen the bins."
         )
     nominal = observed.sum() * likelihood.probabilities(point)
-    slope, _, *by_background = nominal * likelihood.gradients(point)
-
-    modifiers = [
-        _shape(f"background_{each.name}", nominal, change)
-        for each, change in zip(backgrounds, by_background, strict=True)
-        if each.uncertainty
-    ]
+    slope, _, *gradients = nominal * likelihood.gradients(point)
+    changes = {
+        f"background_{name}" if source == "backgrounds" else name: change
+        for (name, source), change in zip(likelihood.sources.items(), gradients, strict=True)
+        if change.any()
+    }
     if variations is not None:
         for name, sigmas in variations.sigmas.items():
             change = _signal_change(likelihood, point, variations.up[name], variations.down[name])
-            modifiers.append(_shape(name, nominal, likelihood.scale * change / sigmas))
-    samples = {
-        "template": (nominal, modifiers),
-        "slope": (slope, [_factor("mass")]),
-        "offset": (-mass * slope, []),
-    }
+            changes[name] = likelihood.scale * change / sigmas
     reach = min(_REACH, 0.5 / float(np.max(np.abs(slope) / nominal)))
-    parameters = [
-        {"name": "mass", "inits": [mass], "bounds": [[mass - reach, mass + reach]]},
-        {"name": "norm", "inits": [1.0], "bounds": [[0.5, 2.0]]},
-    ]
-    listed = [
-        {"name": name, "data": values.tolist(), "modifiers": [_factor("norm"), *own]}
-        for name, (values, own) in samples.items()
-    ]
+    parameters = [{"name": "mass", "inits": [mass], "bounds": [[mass - reach, mass + reach]]}]
+    channels, observations = [], []
+    for channel, part in likelihood.parts.items():
+        norm = f"norm_{channel}" if templates.channels.names else "norm"
+        samples = {
+            "template": (nominal, [_shape(k, nominal[part], v[part]) for k, v in changes.items()]),
+            "slope": (slope, [_factor("mass")]),
+            "offset": (-mass * slope, []),
+        }
+        listed = [
+            {"name": name, "data": values[part].tolist(), "modifiers": [_factor(norm), *own]}
+            for name, (values, own) in samples.items()
+        ]
+        parameters.append({"name": norm, "inits": [1.0], "bounds": [[0.5, 2.0]]})
+        channels.append({"name": channel, "samples": listed})
+        observations.append({"name": channel, "data": observed[part].tolist()})
     return {
         "version": "1.0.0",
-        "channels": [{"name": observable, "samples": listed}],
-        "observations": [{"name": observable, "data": observed.tolist()}],
+        "channels": channels,
+        "observations": observations,
         "measurements": [{"name": fit.name, "config": {"poi": "mass", "parameters": parameters}}],
     }

@@ -8,23 +8,28 @@ from d0recoil.fitting.joint import JointResult, fit_joint
 from d0recoil.fitting.propagation import fit_covariances, scores
 from d0recoil.fitting.results import FitResult
 from d0recoil.templates.binning import Binning, histogram_w
-from d0recoil.templates.fill import fill_templates
+from d0recoil.templates.channels import Channels
+from d0recoil.templates.fill import fill_templates, fill_templates_from_w
 from d0recoil.templates.line_shape import LineShape, check_line_shape
+from d0recoil.templates.sums import WeightVariation
 from d0recoil.templates.templates import Templates
 
 __all__ = [
     "Background",
     "Binning",
     "Blinding",
+    "Channels",
     "Combination",
     "FitResult",
     "Fits",
     "JointResult",
     "LineShape",
     "Templates",
+    "WeightVariation",
     "check_line_shape",
     "combine",
     "fill_templates",
+    "fill_templates_from_w",
     "fit_all",
     "fit_covariances",
     "fit_joint",

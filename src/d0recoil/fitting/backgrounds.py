@@ -25,7 +25,8 @@ class Background:
         Its name in results.
     hists
         Its shape in each fitted observable (``"mt"``, ``"pt"``, ``"met"``) after the W selection:
-        UHI histograms of any normalisation. Flow bins count towards the total.
+        UHI histograms of any normalisation. Flow bins count towards the total. One without
+        an axis of channels has the same shape and fraction in every channel.
     fraction
         Its share of all selected W candidates, inside the fit range or not.
     uncertainty
@@ -51,17 +52,24 @@ class Background:
                     f"{suggest(name, OBSERVABLES)}"
                 )
 
-    def shape(self, observable: str, edges: Floats, needed: Integers) -> Aligned:
-        """The probability of each of the templates' bins, with its variance."""
+    def shape(
+        self, observable: str, edges: Floats, needed: Integers, shares: Mapping[str, float] = {}
+    ) -> Aligned:
+        """The probability of each bin, with its variance, given the signal's share by channel."""
         what = f"The {observable} histogram of background {self.name!r}"
         if observable not in self.hists:
             raise InputError(f"{what} is missing. Give one, or leave out the fits that need it.")
-        values, variances, cuts, total = align(self.hists[observable], edges, needed, what)
+        channels = list(shares) if len(getattr(self.hists[observable], "axes", ())) > 1 else []
+        values, variances, cuts, total = align(
+            self.hists[observable], edges, needed, what, channels
+        )
         if not total > 0:
             raise InputError(f"{what} is empty.")
         # A storage without variances reports its values as such, which is true only of counts.
         if variances is None or (np.array_equal(values, variances) and np.any(values % 1)):
             variances = np.zeros_like(values)
+        if shares and not channels:
+            values, variances = (np.kron(list(shares.values()), v) for v in (values, variances))
         return Aligned(values / total, variances / total**2, cuts, 1.0)
 
 

@@ -14,7 +14,7 @@ from d0recoil._typing import Floats
 from d0recoil.errors import InputError
 from d0recoil.fitting.results import (
     FitResult,
-    chi2_probability,
+    Measurement,
     goodness,
     measured,
     plain,
@@ -23,7 +23,7 @@ from d0recoil.fitting.results import (
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Combination:
+class Combination(Measurement):
     """The combined mass, in GeV.
 
     Attributes
@@ -46,16 +46,6 @@ class Combination:
     chi2: float
     ndf: int
     blinded: bool = False
-
-    @property
-    def total(self) -> float:
-        """``stat`` and the evaluated ``uncertainties``, added in quadrature."""
-        return math.hypot(self.stat, *(each or 0.0 for each in self.uncertainties.values()))
-
-    @property
-    def p_value(self) -> float:
-        """The probability of a larger χ²."""
-        return chi2_probability(self.chi2, self.ndf)
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values for JSON, with None in place of NaN."""

@@ -11,8 +11,9 @@ from pydantic import model_validator
 from d0recoil._settings import Positive, Range, Settings
 from d0recoil.errors import InputError, warn
 from d0recoil.fitting.backgrounds import Background, check_backgrounds
-from d0recoil.fitting.likelihood import PARAMETERS, Likelihood
+from d0recoil.fitting.likelihood import PARAMETERS, Likelihood, warn_of_other_cuts
 from d0recoil.fitting.minimum import MASS, WIDTH, Minimum
+from d0recoil.fitting.nuisances import changes
 from d0recoil.fitting.propagation import SOURCES, propagate
 from d0recoil.fitting.results import FitResult
 from d0recoil.templates.binning import observable_axis
@@ -83,6 +84,7 @@ def fit_mass(
     *,
     width: float | None = None,
     backgrounds: Sequence[Background] = (),
+    profile: Sequence[str] = (),
 ) -> FitResult:
     """Fit the mass to the shape of one observable.
 
@@ -96,11 +98,15 @@ def fit_mass(
         In GeV, on bin edges. The default is that of `Fits`.
     width
         The width to hold, in GeV. The default is the templates' reference.
+    backgrounds, profile
+        As in `fit_all`.
     """
     observable_axis(observable)  # refuses an unknown name
     fit_range = RANGES[f"mass_{observable}"] if fit_range is None else fit_range
-    likelihood = Likelihood(data, templates, observable, fit_range, backgrounds=backgrounds)
-    return _fit_one(likelihood, MASS, width)
+    likelihood = Likelihood(
+        data, templates, observable, fit_range, backgrounds=backgrounds, profile=profile
+    )
+    return _fit_one(data, likelihood, MASS, width)
 
 
 def fit_width(
@@ -111,6 +117,7 @@ def fit_width(
     mass: float | None = None,
     normalisation: tuple[float, float] = NORMALISATION,
     backgrounds: Sequence[Background] = (),
+    profile: Sequence[str] = (),
 ) -> FitResult:
     """Fit the width to the tail of MT, relative to the number of events in the peak.
 
@@ -124,15 +131,18 @@ def fit_width(
         The mass to hold, in GeV. The default is the templates' reference.
     normalisation
         The peak, which enters as one bin. It ends where the tail starts, at the latest.
+    backgrounds, profile
+        As in `fit_all`.
     """
     likelihood = Likelihood(
         data, templates, "mt", fit_range, normalisation=normalisation, merge=True,
-        backgrounds=backgrounds,
+        backgrounds=backgrounds, profile=profile,
     )  # fmt: skip
-    return _fit_one(likelihood, WIDTH, mass)
+    return _fit_one(data, likelihood, WIDTH, mass)
 
 
-def _fit_one(likelihood: Likelihood, free: int, held: float | None) -> FitResult:
+def _fit_one(data: Any, likelihood: Likelihood, free: int, held: float | None) -> FitResult:
+    warn_of_other_cuts(data, likelihood.templates)
     point = likelihood.reference[:2].tolist()
     if held is not None:
         require_physical(**{PARAMETERS[1 - free]: held})
@@ -140,13 +150,9 @@ def _fit_one(likelihood: Likelihood, free: int, held: float | None) -> FitResult
     result = replace(
         Minimum(likelihood, [free], *point).result(),
         held_from="reference" if held is None else "given",
-        uncertainties=_not_evaluated(likelihood.backgrounds),
+        uncertainties=dict.fromkeys(["template_statistics", *likelihood.sources.values()]),
     )
     return propagate({result.name: result}, likelihood.templates)[result.name]
-
-
-def _not_evaluated(backgrounds: Sequence[Background]) -> dict[str, float | None]:
-    return dict.fromkeys(["template_statistics", *(["backgrounds"] if backgrounds else [])])
 
 
 def fit_all(
@@ -155,6 +161,7 @@ def fit_all(
     fits: Fits | None = None,
     *,
     backgrounds: Sequence[Background] = (),
+    profile: Sequence[str] = (),
 ) -> dict[str, FitResult]:
     """Run the fits, each with the other parameter at its own fitted value.
 
@@ -166,10 +173,16 @@ def fit_all(
     Parameters
     ----------
     data
-        UHI histograms of W candidates by observable, as from `histogram_w`.
+        UHI histograms of W candidates by observable, as from `histogram_w`, with the templates'
+        channels.
+    backgrounds, profile
+        The backgrounds, and the names of the templates' variations to profile. Each has nuisance
+        parameters with Gaussian constraints, which all channels share.
     """
     fits = fits or Fits()
     check_backgrounds(backgrounds)
+    changes(templates, "mt", profile)  # refuses an unknown name
+    warn_of_other_cuts(next(iter(data.values()), None), templates)
     likelihoods, results = {}, {}
     for name, fit_range in fits.ranges.items():
         parameter, _, observable = name.partition("_")
@@ -179,7 +192,7 @@ def fit_all(
             likelihoods[name] = Likelihood(
                 data[observable], templates, observable, fit_range, backgrounds=backgrounds,
                 normalisation=fits.width_normalisation if parameter == "width" else None,
-                merge=parameter == "width",
+                merge=parameter == "width", profile=profile,
             )  # fmt: skip
         except InputError as error:
             results[name] = FitResult(name, fit_range, reason=str(error))
@@ -192,7 +205,7 @@ def fit_all(
         if each.note and each.valid and SOURCES[each.held_parameter] in results
     ):
         warn(note)
-    unknown = _not_evaluated(backgrounds)
+    unknown = dict.fromkeys(["template_statistics", *["backgrounds"] * bool(backgrounds), *profile])
     return propagate(
         {name: replace(results[name], uncertainties=unknown) for name in fits.ranges}, templates
     )

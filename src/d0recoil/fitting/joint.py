@@ -13,17 +13,17 @@ from d0recoil._html import html_table
 from d0recoil._typing import Floats
 from d0recoil.errors import warn
 from d0recoil.fitting.backgrounds import Background
-from d0recoil.fitting.likelihood import PARAMETERS, Likelihood
+from d0recoil.fitting.likelihood import PARAMETERS, Likelihood, warn_of_other_cuts
 from d0recoil.fitting.minimum import MASS, WIDTH, Minimum
 from d0recoil.fitting.propagation import group_noise
-from d0recoil.fitting.results import chi2_probability, goodness, measured, plain
+from d0recoil.fitting.results import Fitted, goodness, measured, plain
 from d0recoil.templates.templates import Templates
 
 LEVELS = (0.68, 0.95)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class JointResult:
+class JointResult(Fitted):
     """A fit of mass and width together, in GeV. What could not be computed is NaN or None.
 
     Attributes
@@ -68,11 +68,6 @@ class JointResult:
         """The correlation coefficient of mass and width."""
         return float(self.covariance[MASS, WIDTH]) / (self.mass_error * self.width_error)
 
-    @property
-    def p_value(self) -> float:
-        """The probability of a larger χ²."""
-        return chi2_probability(self.chi2, self.ndf)
-
     def to_dict(self) -> dict[str, Any]:
         """Plain values for JSON, with None in place of NaN."""
         names = (
@@ -110,6 +105,7 @@ def fit_joint(
     fit_range: tuple[float, float] = (60.0, 200.0),
     *,
     backgrounds: Sequence[Background] = (),
+    profile: Sequence[str] = (),
 ) -> JointResult:
     """Fit mass and width together to the shape of MT.
 
@@ -122,9 +118,14 @@ def fit_joint(
         A UHI histogram of the candidates' MT with the templates' edges.
     fit_range
         In GeV, on bin edges. Sparse bins are merged.
+    backgrounds, profile
+        As in `fit_all`.
     """
-    likelihood = Likelihood(data, templates, "mt", fit_range, merge=True, backgrounds=backgrounds)
-    if len(likelihood.counts) < 3:
+    warn_of_other_cuts(data, templates)
+    likelihood = Likelihood(
+        data, templates, "mt", fit_range, merge=True, backgrounds=backgrounds, profile=profile
+    )
+    if (ndf := len(likelihood.counts) - len(likelihood.parts) - 2) < 0:
         reason = "The events fill fewer than three bins, too few for two parameters."
         return JointResult(likelihood.fit_range, reason=reason)
     minimum = Minimum(likelihood, [MASS, WIDTH], *likelihood.reference[:2])
@@ -149,7 +150,7 @@ def fit_joint(
         template_covariance=None if noise[0] is None else np.array(noise) @ np.array(noise).T,
         contours=contours,
         chi2=likelihood.chi2(minimum.point),
-        ndf=len(likelihood.counts) - 3,
+        ndf=ndf,
         valid=True,
         nuisances=minimum.nuisances(),
     )

@@ -96,7 +96,8 @@ class Minimum:
             score=score,
             slope=float(-row @ curvature[self.floating, 1 - index]),
             stat=float(np.sqrt(max(self.errors[index] ** 2 - shifts @ shifts, 0.0))),
-            background_shifts=shifts,
+            shifts=shifts,
+            sources=likelihood.sources,
             background_noise=float(
                 np.sqrt(np.sum(centred**2 * likelihood.shape_variances * fractions**2))
             ),
@@ -104,8 +105,7 @@ class Minimum:
         )
 
     def nuisances(self) -> dict[str, float]:
-        names = [each.name for each in self.likelihood.backgrounds]
-        return dict(zip(names, self.point[2:].tolist(), strict=True))
+        return dict(zip(self.likelihood.sources, self.point[2:].tolist(), strict=True))
 
     def scan(self, index: int) -> Scan:
         low, high = self.limits[index]
@@ -134,7 +134,7 @@ class Minimum:
             result,
             hesse=float(self.errors[index]),
             chi2=likelihood.chi2(self.point),
-            ndf=len(likelihood.counts) - 2,
+            ndf=len(likelihood.counts) - len(likelihood.parts) - 1,
             nuisances=self.nuisances(),
             **likelihood.comparison(self.point)._asdict(),
         )

@@ -42,6 +42,17 @@ class _Chain:
             rows.append(group_noise(templates, result.observable, response, **point))
         return None if any(row is None for row in rows) else np.array(rows)
 
+    def parts(self, noise: Floats | None) -> dict[str, Floats]:
+        """For each source, a row for each fit alone with independent parts of its error."""
+        parts = {} if noise is None else {"template_statistics": noise}
+        sources = np.array(list(self.responses[0].sources.values()))
+        shifts = np.array([each.shifts for each in self.responses])
+        parts |= {str(name): shifts[:, sources == name] for name in dict.fromkeys(sources)}
+        if "backgrounds" in parts:
+            shapes = np.diag([each.background_noise for each in self.responses])
+            parts["backgrounds"] = np.hstack([parts["backgrounds"], shapes])
+        return parts
+
     def data_covariance(self, templates: Templates, noise: Floats | None) -> Floats:
         # Histograms of single observables cannot tell how the observables are correlated, but the
         # templates' groups can. Only the small cross terms of the chain rest on that estimate.
@@ -96,18 +107,16 @@ def propagate(results: Mapping[str, FitResult], templates: Templates) -> dict[st
         return finished
     noise = chain.template_noise(templates)
     stat = np.sqrt(np.diag(chain.data_covariance(templates, noise)))
-    shifts = chain.matrix @ np.array([each.background_shifts for each in chain.responses])
-    shape_noise = chain.matrix * [each.background_noise for each in chain.responses]
+    shifts = chain.matrix @ np.array([each.shifts for each in chain.responses])
+    sources, parts = chain.responses[0].sources, chain.parts(noise)
     for row, (name, result) in enumerate(chain.results.items()):
-        template = None if noise is None else float(np.linalg.norm(chain.matrix[row] @ noise))
-        uncertainties = {"template_statistics": template}
-        if result.nuisances:
-            uncertainties["backgrounds"] = float(np.linalg.norm([*shifts[row], *shape_noise[row]]))
+        sizes = {k: float(np.linalg.norm(chain.matrix[row] @ each)) for k, each in parts.items()}
+        impacts = dict(zip(sources, shifts[row].tolist(), strict=True))
         finished[name] = replace(
             result,
             stat=float(stat[row]),
-            uncertainties=uncertainties,
-            background_shifts=dict(zip(result.nuisances, shifts[row].tolist(), strict=True)),
+            uncertainties={"template_statistics": None, **sizes},
+            background_shifts={k: v for k, v in impacts.items() if sources[k] == "backgrounds"},
         )
     return finished
 
@@ -123,7 +132,8 @@ def scores(results: Mapping[str, FitResult], templates: Templates) -> dict[str, 
     Returns
     -------
     dict
-        ``scores[fit][observable]`` in GeV, an array over that axis and its overflow bin.
+        ``scores[fit][observable]`` in GeV, an array over that axis and its overflow bin, for
+        one channel after another.
     """
     chain = _Chain(results)
     tables: dict[str, dict[str, Floats]] = {}
@@ -140,7 +150,7 @@ def scores(results: Mapping[str, FitResult], templates: Templates) -> dict[str, 
 
 
 def fit_covariances(results: Mapping[str, FitResult], templates: Templates) -> dict[str, Floats]:
-    """The covariances from ``"template_statistics"`` and ``"backgrounds"``, where evaluated.
+    """The covariances from ``"template_statistics"``, ``"backgrounds"`` and profiled variations.
 
     Rows and columns follow the order of ``results``, and are zero for fits that are not valid.
     """
@@ -148,11 +158,5 @@ def fit_covariances(results: Mapping[str, FitResult], templates: Templates) -> d
     if not chain.results:
         return {}
     embedding = np.eye(len(results))[:, [name in chain.results for name in results]] @ chain.matrix
-    covariances: dict[str, Floats] = {}
-    if (noise := chain.template_noise(templates)) is not None:
-        covariances["template_statistics"] = embedding @ noise @ noise.T @ embedding.T
-    shifts = np.array([each.background_shifts for each in chain.responses])
-    if shifts.size:
-        direct = shifts @ shifts.T + np.diag([each.background_noise**2 for each in chain.responses])
-        covariances["backgrounds"] = embedding @ direct @ embedding.T
-    return covariances
+    parts = chain.parts(chain.template_noise(templates))
+    return {source: embedding @ each @ each.T @ embedding.T for source, each in parts.items()}

@@ -5,6 +5,7 @@ A set of bins is an array of "cuts": rising indices into the edges of the templa
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,10 +53,20 @@ def find_cuts(limits: tuple[float, float], edges: Floats, what: str) -> tuple[in
     return first, last
 
 
-def align(histogram: Any, edges: Floats, needed: Integers, what: str) -> Aligned:
-    """Read a UHI histogram that has at least the edges ``edges[needed]``."""
-    if len(getattr(histogram, "axes", ())) != 1 or histogram.axes[0].traits.discrete:
+def align(
+    histogram: Any, edges: Floats, needed: Integers, what: str, channels: Sequence[str] = ()
+) -> Aligned:
+    """Read a UHI histogram that has at least the edges ``edges[needed]``, channel after channel."""
+    axes: Any = getattr(histogram, "axes", ())
+    if [bool(axis.traits.discrete) for axis in axes] not in ([False], [False, True]):
         raise InputError(f"{what} must be a UHI histogram with one continuous axis.")
+    labels = list(axes[1]) if len(axes) > 1 else []
+    if set(labels) != set(channels):
+        raise InputError(
+            f"{what} has the channels {labels}, but the templates have {list(channels)}. "
+            "Fill both with the same Channels."
+        )
+    order = [labels.index(name) for name in channels] or [0]
     if histogram.kind != "COUNT":
         raise InputError(f"{what} must be a histogram of counts, not a profile.")
     axis = histogram.axes[0]
@@ -70,11 +81,12 @@ def align(histogram: Any, edges: Floats, needed: Integers, what: str) -> Aligned
     cuts = np.flatnonzero(shared)
 
     def placed(contents: Any) -> Floats:
-        spread = np.zeros(len(edges))
-        spread[cuts[:-1]] = merged(np.asarray(contents, dtype=float), nearest[cuts])
+        columns = np.asarray(contents, dtype=float).reshape(len(axis), -1).T[order]
+        spread = np.zeros((len(order), len(edges)))
+        spread[:, cuts[:-1]] = [merged(each, nearest[cuts]) for each in columns]
         if not np.isfinite(spread).all():
             raise InputError(f"{what} holds NaN or infinity. Drop the events with such weights.")
-        return spread
+        return spread.ravel()
 
     values, variances = placed(histogram.values()), histogram.variances()
     try:

@@ -28,13 +28,36 @@ class Response(NamedTuple):
     score: Floats  # for one more event in each bin, times the number of selected events
     slope: float  # for a change of the other parameter
     stat: float
-    background_shifts: Floats  # for one standard deviation of each fraction
+    shifts: Floats  # for one standard deviation of each nuisance parameter
+    sources: Mapping[str, str]  # the source of uncertainty that each of those belongs to
     background_noise: float  # from the finite size of the background histograms
     signal_fraction: float
 
 
+class Fitted:
+    """What fits, joint fits and combinations share."""
+
+    chi2: float
+    ndf: int
+
+    @property
+    def p_value(self) -> float:
+        """The probability of a larger χ²."""
+        return chi2_probability(self.chi2, self.ndf)
+
+
+class Measurement(Fitted):
+    stat: float
+    uncertainties: Mapping[str, float | None]
+
+    @property
+    def total(self) -> float:
+        """``stat`` and the evaluated ``uncertainties``, added in quadrature."""
+        return math.hypot(self.stat, *(each or 0.0 for each in self.uncertainties.values()))
+
+
 @dataclass(frozen=True, repr=False, eq=False)
-class FitResult:
+class FitResult(Measurement):
     """A fit of the mass or the width, in GeV. What could not be computed is NaN or None.
 
     Attributes
@@ -62,7 +85,7 @@ class FitResult:
     data, prediction, background, chi
         Histograms for plots, and (data - prediction) / σ in their bins.
     nuisances
-        For each background, its fitted fraction less the given one, in standard deviations.
+        For each background and profiled variation, fitted − given, in standard deviations.
     background_shifts
         The change of ``value`` when each given fraction rises by its uncertainty.
     uncertainties
@@ -110,16 +133,6 @@ class FitResult:
     def observable(self) -> str:
         """``"mt"``, ``"pt"`` or ``"met"``."""
         return self.name.partition("_")[2]
-
-    @property
-    def p_value(self) -> float:
-        """The probability of a larger χ²."""
-        return chi2_probability(self.chi2, self.ndf)
-
-    @property
-    def total(self) -> float:
-        """``stat`` and the evaluated ``uncertainties``, added in quadrature."""
-        return math.hypot(self.stat, *(each or 0.0 for each in self.uncertainties.values()))
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values for JSON, with None in place of NaN and without the histograms."""

@@ -217,7 +217,7 @@ def plot_templates(
     dict
         The artists by name, and the axes as ``"ax"``.
     """
-    reference = templates.at(name, width=width)
+    reference = templates.at(name, width=width).project(name)
     if not reference.values().sum() > 0:
         raise InputError(f"The {name} template has no events to draw.")
     if masses is None:
@@ -226,7 +226,7 @@ def plot_templates(
     edges = reference.axes[0].edges
     artists: dict[str, Any] = {"ax": ax, "templates": {}}
     for mass in masses:
-        values = templates.at(name, mass, width).values(flow=True)
+        values = templates.at(name, mass, width).project(name).values(flow=True)
         artists["templates"][mass] = mplhep.histplot(
             values[:-1] / values.sum(), edges, ax=ax, label=f"{SYMBOLS['mass']} = {mass:g} GeV"
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from typing import Any, Self
 
 import awkward as ak
@@ -9,10 +10,14 @@ import hist
 import numpy as np
 from pydantic import model_validator
 
+from d0recoil._jit import inline, kernel
 from d0recoil._settings import Positive, Settings, suggest
+from d0recoil._typing import Floats, Integers
 from d0recoil.errors import InputError
 from d0recoil.events.records import require_kind, weights
+from d0recoil.events.selection import applied_cuts, detector_eta
 from d0recoil.kinematics import components, magnitude, transverse_mass
+from d0recoil.templates.channels import Channels, empty_hist, with_rows
 from d0recoil.templates.line_shape import LineShape
 
 OBSERVABLES = ("mt", "pt", "met")
@@ -78,32 +83,66 @@ def mass_axis(line_shape: LineShape) -> hist.axis.Variable:
     )
 
 
-def group_axis() -> hist.axis.Integer:
-    """The axis of statistically independent groups of events, without flow bins."""
-    return hist.axis.Integer(0, N_GROUPS, name="group", underflow=False, overflow=False)
+@inline
+def limited(position: float, last: float) -> Any:
+    """The whole part, from 0 to ``last`` even for NaN, so that it is safe as an index."""
+    above = position if position > 0 else 0.0
+    return np.int32(min(last, above))
 
 
-def histogram_w(events: ak.Array, binning: Binning | None = None) -> dict[str, hist.Hist[Any]]:
-    """Histograms of MT, lepton pT and MET for W records that have passed the selection."""
+@inline
+def _bin(values: Floats, width: float, end: float, bins: Integers) -> None:
+    overflow = end / width + 0.5
+    for i in range(len(values)):
+        bins[i] = limited(values[i] / width, overflow)
+
+
+@kernel
+def find_bins(mt: Floats, pt: Floats, met: Floats, axes: tuple[float, float, float]) -> Integers:
+    """(observable, event), for data and templates. Hist.fill rounds otherwise on some edges."""
+    (width, end_mt, end_pt), bins = axes, np.empty((3, len(pt)), np.uint32)
+    _bin(mt, width, end_mt, bins[0])
+    _bin(pt, width, end_pt, bins[1])
+    _bin(met, width, end_pt, bins[2])
+    return bins
+
+
+def in_channels(bins: Integers, channel: Integers, binning: Binning) -> Integers:
+    """The bins' places among the rows of all channels."""
+    ends = np.array([[binning.max_mt], [binning.max_pt], [binning.max_pt]])
+    return np.asarray(bins + np.rint(ends / binning.bin_width + 1).astype(np.uint32) * channel)
+
+
+def bins_of_w(events: ak.Array, binning: Binning, channels: Channels) -> Integers:
+    """The row of each measured W record in each observable."""
     require_kind(events, "W")
-    binning = binning or Binning()
-    weight = weights(events)
-    columns = {
-        "mt": transverse_mass(events["lepton"], events["met"]),
-        "pt": magnitude(*components(events["lepton"])),
-        "met": magnitude(*components(events["met"])),
-    }
-    if unusable := np.count_nonzero(~np.isfinite(columns["mt"] + weight)):
+    lepton, met = events["lepton"], events["met"]
+    mt = transverse_mass(lepton, met)
+    if unusable := np.count_nonzero(~np.isfinite(mt + weights(events))):
         raise InputError(
             f"{unusable:,} W events have a momentum or weight that is not finite. Drop them first."
         )
-    histograms = {}
-    for name, values in columns.items():
+    axes = binning.bin_width, binning.max_mt, binning.max_pt
+    bins = find_bins(mt, magnitude(*components(lepton)), magnitude(*components(met)), axes)
+    if not channels.names:
+        return bins
+    eta = detector_eta(lepton, events, applied_cuts(events).get("radius"))
+    return in_channels(bins, channels._index(channels._positive(events, "l_charge"), eta), binning)
+
+
+def histogram_w(
+    events: ak.Array, binning: Binning | None = None, *, channels: Channels | None = None
+) -> dict[str, hist.Hist[Any]]:
+    """Histograms of ``"mt"``, ``"pt"`` and ``"met"`` for W records that have passed the selection.
+
+    ``binning`` and ``channels``, which add a second axis, must be those of the templates.
+    """
+    binning, channels, histograms = binning or Binning(), channels or Channels(), {}
+    bins, weight = bins_of_w(events, binning, channels), weights(events)
+    for name, rows in zip(OBSERVABLES, bins, strict=True):
         axis = observable_axis(name, binning)
-        # The rule of the template loop. Hist.fill rounds differently on some edges.
-        index = np.minimum(values / binning.bin_width, axis.size).astype(np.intp)
-        histograms[name] = hist.Hist(axis, storage=hist.storage.Weight())
-        histograms[name][...] = np.column_stack(
-            [np.bincount(index, each, axis.extent) for each in (weight, weight**2)]
-        )
+        empty = empty_hist(axis, channels=channels, storage=hist.storage.Weight())
+        sums = (np.bincount(rows, each, empty.size).astype(float) for each in (weight, weight**2))
+        histograms[name] = with_rows(empty, *sums)
+        vars(empty)["selection"] = json.dumps(applied_cuts(events))
     return histograms

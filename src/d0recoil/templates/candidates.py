@@ -4,21 +4,24 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import awkward as ak
 import numpy as np
 
-from d0recoil._jit import inline, kernel
+from d0recoil._jit import kernel
 from d0recoil._typing import Floats, Integers, Keys
 from d0recoil.detector import Detector
+from d0recoil.errors import InputError
 from d0recoil.events import Selection
 from d0recoil.events.records import weights
+from d0recoil.events.selection import w_cuts, w_limits
 from d0recoil.kinematics import column, field
 from d0recoil.recoil import RecoilModel
 from d0recoil.recoil.model import Columns, KeyedModel
 from d0recoil.simulation.reconstruction import Measured, Truth, lepton_model, reconstruct
-from d0recoil.templates.binning import MASS_STEP, Binning
+from d0recoil.templates.binning import MASS_STEP, Binning, find_bins, in_channels, limited
+from d0recoil.templates.channels import Channels
 
 BLOCK = 12288
 
@@ -35,17 +38,15 @@ class Generated(NamedTuple):
     truth: Truth
     weight: Floats
     mass_bins: Integers  # counted from the underflow bin
+    channels: Channels
+    positive: Integers
 
     @classmethod
-    def of(cls, generated: ak.Array, detector: Detector, mass_edges: Floats) -> Generated:
-        truth = Truth.of(generated, 1, detector)
-        px, py, pz, energy = (
-            column(field(generated, "boson", name)) for name in ("px", "py", "pz", "E")
-        )
-        # Every edge lies on an even grid, so a table of its steps finds a bin without a search.
-        steps = np.arange(-0.5, (mass_edges[-1] - mass_edges[0]) / MASS_STEP + 1)
-        table = np.searchsorted(mass_edges, mass_edges[0] + MASS_STEP * steps)
-        return cls(truth, weights(generated), _mass_bins(px, py, pz, energy, mass_edges[0], table))
+    def of(
+        cls, generated: ak.Array, detector: Detector, mass_edges: Floats, channels: Channels
+    ) -> Generated:
+        truth, positive = Truth.of(generated, 1, detector), channels._positive(generated, "charge")
+        return cls(truth, weights(generated), mass_bins(generated, mass_edges), channels, positive)
 
     def candidates(
         self,
@@ -60,8 +61,7 @@ class Generated(NamedTuple):
 
         A variant measures the same angles and vertices, so it takes over the drawn recoils.
         """
-        cuts = selection.lepton_pt, selection.min_met, selection.max_recoil, *selection.mt
-        axes = binning.bin_width, binning.max_mt, binning.max_pt
+        cuts, axes = w_limits(selection), (binning.bin_width, binning.max_mt, binning.max_pt)
         models = [lepton_model(each, 1) for each in (detector, *variants)]
         assert len({(each.geometry, each.smearing.eta) for each in models}) == 1
         for first in range(0, len(keys), BLOCK):
@@ -70,9 +70,13 @@ class Generated(NamedTuple):
                 measured = reconstruct(
                     self.truth, model, source, block, first=first, max_eta=selection.lepton_eta
                 )
-                pt, cos, sin, _ = measured.leptons[0]
+                pt, cos, sin, sinh_eta = measured.leptons[0]
                 factors = self.weight, measured.rows, measured.efficiency
                 bins, weight = _select(pt, cos, sin, measured.ux, measured.uy, factors, cuts, axes)
+                if self.channels.names:
+                    eta = np.arcsinh(sinh_eta + measured.vertex_z * model.geometry.inverse_radius)
+                    channel = self.channels._index(self.positive[measured.rows], eta)
+                    bins = in_channels(bins, channel, binning)
                 found.append(Candidates(measured, bins, weight))
                 source = _Drawn(measured.drawn)
             yield found
@@ -86,6 +90,21 @@ class _Drawn(KeyedModel):
         return self._columns
 
 
+def mass_bins(events: ak.Array, edges: Floats) -> Integers:
+    """The bin of each true mass: that of the four-vector ``boson``, or else ``boson_mass``."""
+    if "boson" in events.fields and "E" in field(events, "boson").fields:
+        vector = [column(field(events, "boson", name)) for name in ("px", "py", "pz", "E")]
+    elif "boson_mass" in events.fields and np.all((mass := column(events["boson_mass"])) > 0):
+        vector = [*np.zeros((3, len(events))), mass]
+    else:
+        raise InputError("Templates need the true mass of every event, as the column boson_mass.")
+    # Every edge lies on an even grid, so a table of its steps finds a bin without a search.
+    steps = np.arange(-0.5, (edges[-1] - edges[0]) / MASS_STEP + 1)
+    px, py, pz, energy = vector
+    table = np.searchsorted(edges, edges[0] + MASS_STEP * steps)
+    return _mass_bins(px, py, pz, energy, edges[0], table)
+
+
 @kernel
 def _mass_bins(
     px: Floats, py: Floats, pz: Floats, energy: Floats, lowest: float, table: Integers
@@ -93,17 +112,10 @@ def _mass_bins(
     bins, last = np.empty(len(px), np.uint32), len(table) - 1.0
     for i in range(len(px)):
         mass = math.sqrt(abs(energy[i] ** 2 - px[i] ** 2 - py[i] ** 2 - pz[i] ** 2))
-        bins[i] = _limited((mass - lowest) / MASS_STEP + 1, last)
+        bins[i] = limited((mass - lowest) / MASS_STEP + 1, last)
     for i in range(len(px)):
         bins[i] = table[bins[i]]
     return bins
-
-
-@inline
-def _limited(position: float, last: float) -> Any:
-    """The whole part, from 0 to ``last`` even for NaN, so that it is safe as an index."""
-    above = position if position > 0 else 0.0
-    return np.int32(min(last, above))
 
 
 @kernel
@@ -114,31 +126,19 @@ def _select(
     ux: Floats,
     uy: Floats,
     factors: tuple[Floats, Integers, Floats],
-    cuts: tuple[float, float, float, float, float],
+    cuts: tuple[float, ...],
     axes: tuple[float, float, float],
 ) -> tuple[Integers, Floats]:
     """The bins of each event, and its weight, which is 0 if it fails."""
     (generator_weight, rows, efficiency), weight = factors, np.empty(len(pt))
     for i in range(len(pt)):
         weight[i] = generator_weight[rows[i]] * efficiency[i]
-    (min_pt, min_met, max_recoil, min_mt, max_mt), (width, end_mt, end_pt) = cuts, axes
-    overflow_mt, overflow_pt = end_mt / width + 0.5, end_pt / width + 0.5
-    bins, mt, met = np.empty((3, len(pt)), np.uint32), np.empty(len(pt)), np.empty(len(pt))
+    mt, met = np.empty(len(pt)), np.empty(len(pt))
     for i in range(len(pt)):
         along, squared = ux[i] * cos[i] + uy[i] * sin[i], ux[i] * ux[i] + uy[i] * uy[i]
-        missing = math.sqrt(abs(pt[i] * (pt[i] + 2 * along) + squared))
-        met[i] = missing if squared < max_recoil**2 else -1.0
+        met[i] = missing = math.sqrt(abs(pt[i] * (pt[i] + 2 * along) + squared))
         mt[i] = math.sqrt(abs(2 * pt[i] * (missing + pt[i] + along)))
     for i in range(len(pt)):
-        passed = (pt[i] > min_pt) & (met[i] > min_met) & (mt[i] > min_mt) & (mt[i] < max_mt)
-        weight[i] *= np.float64(passed)
-    _bin(mt, width, overflow_mt, bins[0])
-    _bin(pt, width, overflow_pt, bins[1])
-    _bin(met, width, overflow_pt, bins[2])
-    return bins, weight
-
-
-@inline
-def _bin(values: Floats, width: float, last: float, bins: Integers) -> None:
-    for i in range(len(values)):
-        bins[i] = _limited(values[i] / width, last)
+        hard, enough, quiet, inside = w_cuts(pt[i], met[i], ux[i] ** 2 + uy[i] ** 2, mt[i], cuts)
+        weight[i] *= np.float64(hard & enough & quiet & inside)
+    return find_bins(mt, pt, met, axes), weight

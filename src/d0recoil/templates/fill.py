@@ -1,27 +1,31 @@
-"""Templates from generator events: smear, draw the recoil, apply the efficiencies, select, fill."""
+"""Templates from generator events through the fast simulation, or from measured W events."""
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 import awkward as ak
 import numpy as np
 
-from d0recoil._jit import kernel
 from d0recoil._random import fresh_keys
-from d0recoil._typing import Booleans, Floats, Integers, Seed
+from d0recoil._typing import Seed
 from d0recoil.detector import Detector
 from d0recoil.errors import InputError
 from d0recoil.events import Selection
+from d0recoil.events.records import weights
+from d0recoil.events.selection import Radius, applied_cuts, select_w, w_note
 from d0recoil.recoil import RecoilModel
-from d0recoil.templates.binning import N_GROUPS, OBSERVABLES, Binning
-from d0recoil.templates.candidates import Generated
+from d0recoil.templates.binning import N_GROUPS, OBSERVABLES, Binning, bins_of_w
+from d0recoil.templates.candidates import Generated, mass_bins
+from d0recoil.templates.channels import Channels
 from d0recoil.templates.line_shape import LineShape
+from d0recoil.templates.sums import UNMARKED, Sums, WeightVariation
 from d0recoil.templates.templates import Templates
 
-_NONE = np.empty(0, bool)
+
+def in_chunks(events: ak.Array | Iterable[ak.Array]) -> Iterable[ak.Array]:
+    return [events] if isinstance(events, ak.Array) else events
 
 
 def fill_templates(
@@ -32,6 +36,8 @@ def fill_templates(
     line_shape: LineShape,
     selection: Selection | None = None,
     binning: Binning | None = None,
+    channels: Channels | None = None,
+    variations: Mapping[str, WeightVariation | Detector | RecoilModel] | None = None,
     uses: int = 1,
     rng: Seed = None,
 ) -> Templates:
@@ -45,6 +51,11 @@ def fill_templates(
         The lepton model, and a recoil library or any other recoil model.
     line_shape
         The mass and width that the events were generated with.
+    selection, binning, channels
+        As for the data.
+    variations
+        By name: alternative weights, or a detector or recoil model that differs by one standard
+        deviation. All share the events and the random numbers of the nominal templates.
     uses
         How often each event is simulated, each time with a new smearing and recoil.
 
@@ -54,75 +65,90 @@ def fill_templates(
         Their ``counts`` are the events ``generated``, ``simulated`` (with reuse) and ``selected``,
         and how many of the selected had a ``borrowed`` recoil.
     """
+    named = (variations or {}).items()
+    reweighted = {name: each for name, each in named if isinstance(each, WeightVariation)}
+    models = {
+        name: (each, recoil) if isinstance(each, Detector) else (detector, each)
+        for name, each in named
+        if not isinstance(each, WeightVariation)
+    }
+    templates, *others = fill_models(
+        generated, [(detector, recoil), *models.values()], reweighted, line_shape=line_shape,
+        selection=selection, binning=binning, channels=channels, uses=uses, rng=rng,
+    )  # fmt: skip
+    for name, other in zip(models, others, strict=True):
+        members = {each: other.matrix(each).sum(axis=1, keepdims=True) for each in OBSERVABLES}
+        templates = templates._with_variation(name, "hessian", members)
+    return templates
+
+
+def fill_models(
+    generated: ak.Array | Iterable[ak.Array],
+    models: Sequence[tuple[Detector, RecoilModel]],
+    reweighted: Mapping[str, WeightVariation],
+    *,
+    line_shape: LineShape,
+    selection: Selection | None = None,
+    binning: Binning | None = None,
+    channels: Channels | None = None,
+    uses: int = 1,
+    rng: Seed = None,
+) -> list[Templates]:
+    """Templates for each model from the same random numbers. The first gets the other weights."""
     if uses < 1:
         raise InputError(f"Each event must be used at least once, but uses is {uses}.")
     selection, binning = selection or Selection(), binning or Binning()
-    rng = np.random.default_rng(rng)
-    templates = Templates.empty(line_shape, binning)
-    masses = templates.generated_mass.axes[0]
-    # The three observables lie end to end, so that one loop fills all.
-    starts = np.cumsum([0, *(templates.hists[name].axes[0].extent for name in OBSERVABLES)])
-    by_mass, by_group = np.zeros((masses.extent, starts[-1])), np.zeros((N_GROUPS, starts[-1]))
-    sums, spectrum = (by_mass, by_group), np.zeros((masses.extent, 2))
-    counts = Counter(dict.fromkeys(("generated", "simulated", "selected", "borrowed"), 0))
-
-    for chunk in [generated] if isinstance(generated, ak.Array) else generated:
-        if not len(chunk):
-            continue
-        events = Generated.of(chunk, detector, masses.edges)
-        _count_masses(events.mass_bins, events.weight, spectrum)
-        counts.update(generated=len(chunk), simulated=uses * len(chunk))
-        # Neighbours share a group, which keeps it in the cache, but each chunk reaches all groups.
-        grouping = int(rng.integers(N_GROUPS)), max((len(chunk) // N_GROUPS).bit_length() - 1, 0)
+    rng, filled = np.random.default_rng(rng), list[Sums]()
+    for detector, _ in models:
+        # With every vertex at the centre, the radius makes no difference.
+        cuts = w_note(selection) | ({"radius": detector.radius} if detector.vertex_spread else {})
+        empty = replace(Templates.empty(line_shape, binning, channels), selection=cuts)
+        filled.append(Sums(empty, {} if filled else reweighted))
+    edges = empty.generated_mass.axes[0].edges
+    for chunk in filter(len, in_chunks(generated)):
+        group = int(rng.integers(N_GROUPS))
+        truths = [Generated.of(chunk, each, edges, empty.channels) for each, _ in models]
+        for sums, events in zip(filled, truths, strict=True):
+            sums.begin(chunk, events.mass_bins, events.weight, group, uses)
         for _ in range(uses):
             keys = fresh_keys(len(chunk), rng)
-            for (block,) in events.candidates(detector, recoil, selection, binning, keys):
-                rows, marks = block.measured.rows, block.measured.drawn.get("borrowed", _NONE)
-                selected, borrowed = _fill(
-                    block.bins, block.weight, rows, marks, events.mass_bins, grouping, starts, sums
-                )
-                counts["selected"] += selected
-                counts["borrowed"] += borrowed
-
-    for name, start, stop in zip(OBSERVABLES, starts, starts[1:], strict=False):
-        templates.hists[name].view(flow=True)[...] = by_mass[:, start:stop].T
-        templates.groups[name].view(flow=True)[...] = by_group[:, start:stop].T
-    templates.generated_mass[...] = spectrum
-    return replace(templates, counts=dict(counts))
+            for sums, events, model in zip(filled, truths, models, strict=True):
+                for ((measured, bins, weight),) in events.candidates(
+                    *model, selection, binning, keys
+                ):
+                    sums.add(bins, weight, measured.rows, measured.drawn.get("borrowed", UNMARKED))
+    return [each.templates() for each in filled]
 
 
-@kernel
-def _count_masses(mass_bins: Integers, weight: Floats, spectrum: Floats) -> None:
-    for i in range(len(weight)):
-        spectrum[mass_bins[i], 0] += weight[i]
-        spectrum[mass_bins[i], 1] += weight[i] * weight[i]
+def fill_templates_from_w(
+    events: ak.Array | Iterable[ak.Array],
+    *,
+    line_shape: LineShape,
+    selection: Selection | None = None,
+    radius: Radius = ...,
+    binning: Binning | None = None,
+    channels: Channels | None = None,
+    variations: Mapping[str, WeightVariation] | None = None,
+    rng: Seed = None,
+) -> Templates:
+    """Select and histogram reconstructed W events, such as those of a full simulation.
 
-
-@kernel
-def _fill(
-    bins: Integers,
-    weight: Floats,
-    rows: Integers,
-    borrowed: Booleans,
-    mass_bins: Integers,
-    grouping: tuple[int, int],
-    starts: Integers,
-    sums: tuple[Floats, Floats],
-) -> tuple[int, int]:
-    """Returns how many events were selected, and how many of those had a borrowed recoil."""
-    (first_group, run_bits), (by_mass, by_group) = grouping, sums
-    passed, count = np.empty(len(weight), np.uint32), 0
-    for i in range(len(weight)):
-        passed[np.uint64(count)] = i
-        count += weight[i] != 0
-    for i in passed[:count]:
-        mass = mass_bins[rows[i]]
-        group = np.uint64((rows[i] >> run_bits) + first_group) % np.uint64(N_GROUPS)
-        for k in range(3):
-            found = np.uint64(starts[k] + bins[k, i])
-            by_mass[mass, found] += weight[i]
-            by_group[group, found] += weight[i]
-    marked = 0
-    for i in range(len(borrowed)):
-        marked += borrowed[i] & (weight[i] != 0)
-    return count, marked
+    Parameters
+    ----------
+    events
+        W records before the selection, or chunks of them, with the true ``boson_mass`` in GeV.
+    radius
+        In cm, as in `select_w`. The other arguments and the result are those of `fill_templates`.
+    """
+    binning, rng, cuts = binning or Binning(), np.random.default_rng(rng), {}
+    empty = Templates.empty(line_shape, binning, channels)
+    sums, edges = Sums(empty, variations or {}), empty.generated_mass.axes[0].edges
+    for chunk in filter(len, in_chunks(events)):
+        sums.begin(chunk, mass_bins(chunk, edges), weights(chunk), int(rng.integers(N_GROUPS)))
+        lean = ak.with_field(chunk, np.arange(len(chunk), dtype=np.uint32), "_row")
+        for each in {each.column for each in (variations or {}).values()} - {"weight"}:
+            lean = ak.without_field(lean, each)
+        passed = select_w(lean, selection, radius=radius).events
+        bins, cuts = bins_of_w(passed, binning, empty.channels), applied_cuts(passed)
+        sums.add(bins, weights(passed), np.asarray(passed["_row"]), UNMARKED)
+    return replace(sums.templates(), selection=cuts)

@@ -4,11 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from d0recoil._typing import Floats
-from d0recoil.fitting.results import FitResult
+from d0recoil.fitting.combination import Combination, combine
+from d0recoil.fitting.propagation import fit_covariances
+from d0recoil.fitting.results import FitResult, plain
+from d0recoil.templates.templates import Templates
 
 RECOIL_SOURCES = {
     "recoil_statistics": "Recoil statistics",
@@ -26,6 +30,18 @@ OTHER_SOURCES = {
 }
 
 
+class Source(NamedTuple):
+    """A row of the table. The rows of a group stand together, above their total."""
+
+    label: str
+    group: str = ""
+
+
+def _usual_sources() -> dict[str, Source]:
+    groups = {"Recoil": RECOIL_SOURCES, "": OTHER_SOURCES}
+    return {k: Source(label, group) for group, each in groups.items() for k, label in each.items()}
+
+
 @dataclass
 class Budget:
     """Covariances in GeV² over the valid fits ``names``.
@@ -38,33 +54,80 @@ class Budget:
         The signed shifts behind a source, by variation.
     notes
         For each source that was not evaluated, why not.
+    sources
+        The label and the group of each source. The methods that add one take both as keywords.
     """
 
     names: tuple[str, ...]
     covariances: dict[str, Floats] = field(default_factory=dict)
     shifts: dict[str, dict[str, Floats]] = field(default_factory=dict)
     notes: dict[str, str] = field(default_factory=dict)
+    sources: dict[str, Source] = field(default_factory=_usual_sources)
 
-    def add_variation(self, source: str, parts: Mapping[str, Floats]) -> None:
+    def describe(self, source: str, **row: str) -> None:
+        """Set the ``label`` or ``group`` of a source, such as one that the fits profile."""
+        self.sources[source] = self.sources.get(source, Source(source))._replace(**row)
+
+    def add_covariance(self, source: str, covariance: Floats, **row: str) -> None:
+        """A covariance in GeV², which adds to any that the source has."""
+        self.describe(source, **row)
+        self.notes.pop(source, None)
+        self.covariances[source] = self.covariances.get(source, 0.0) + covariance
+
+    def add_variation(self, source: str, parts: Mapping[str, Floats], **row: str) -> None:
         """One variation, whose parts add up. A source's variations add in quadrature."""
         self.shifts.setdefault(source, {}).update(parts)
         shift = np.sum(list(parts.values()), axis=0)
-        self.covariances[source] = self.covariances.get(source, 0.0) + np.outer(shift, shift)
+        self.add_covariance(source, np.outer(shift, shift), **row)
 
-    def add_alternatives(self, source: str, shifts: Mapping[str, Floats]) -> None:
+    def add_alternatives(self, source: str, shifts: Mapping[str, Floats], **row: str) -> None:
         """Variations of one choice, of which each fit takes its largest shift."""
         self.shifts[source] = dict(shifts)
         table = np.array(list(shifts.values()))
         largest = table[np.abs(table).argmax(axis=0), np.arange(table.shape[1])]
-        self.covariances[source] = np.outer(largest, largest)
+        self.covariances.pop(source, None)
+        self.add_covariance(source, np.outer(largest, largest), **row)
+
+    def leave_out(self, why: str, source: str | None = None, **row: str) -> None:
+        """Say why a source is not evaluated; by default, all that the fits do not evaluate."""
+        known = {*self.covariances, *self.notes, "backgrounds", "template_statistics"}
+        for name in [source] if source else [each for each in self.sources if each not in known]:
+            self.describe(name, **row)
+            self.notes[name] = why
+
+    def rows(self, *results: FitResult) -> dict[str, Source]:
+        """Every source of the budget and of these fits."""
+        of_fits = (source for each in results for source in each.uncertainties)
+        names = [*self.sources, *self.covariances, *self.notes, *of_fits]
+        return {name: self.sources.get(name, Source(name)) for name in names}
 
     def apply(self, results: Mapping[str, FitResult]) -> dict[str, FitResult]:
         """The results with every source among their ``uncertainties``, None if not evaluated."""
         applied = {}
         for name, result in results.items():
-            sizes: dict[str, float | None] = dict.fromkeys(RECOIL_SOURCES | OTHER_SOURCES)
+            sizes: dict[str, float | None] = dict.fromkeys(self.rows())
             if name in self.names:
                 row = self.names.index(name)
                 sizes |= {k: float(np.sqrt(v[row, row])) for k, v in self.covariances.items()}
             applied[name] = replace(result, uncertainties={**sizes, **result.uncertainties})
         return applied
+
+    def combine(
+        self, results: Mapping[str, FitResult], templates: Templates, correlation: Floats
+    ) -> Combination | None:
+        """The mass fits combined with every source. ``correlation`` is the statistical one."""
+        valid = {name: results[name] for name in self.names}
+        if sum(each.parameter == "mass" for each in valid.values()) < 2:
+            return None
+        stat = [each.stat for each in valid.values()]
+        sources = dict.fromkeys(self.rows()) | self.covariances | fit_covariances(valid, templates)
+        return combine(valid, {"stat": correlation * np.outer(stat, stat), **sources})
+
+    def to_dict(self) -> dict[str, Any]:
+        """The entry ``budget`` of result.json."""
+        shifts = {
+            source: {name: dict(zip(self.names, v, strict=True)) for name, v in each.items()}
+            for source, each in self.shifts.items()
+        }
+        content = {"fits": self.names, "covariances": self.covariances, "shifts": shifts}
+        return dict(plain(content | {"not_evaluated": self.notes, "sources": self.rows()}))

@@ -30,6 +30,7 @@ from d0recoil.recoil.model import Columns, draw_columns
 from d0recoil.recoil.sampler import donors
 from d0recoil.templates.binning import OBSERVABLES, Binning
 from d0recoil.templates.candidates import Generated
+from d0recoil.templates.channels import Channels
 from d0recoil.templates.templates import Templates
 
 
@@ -40,6 +41,7 @@ class Scores(NamedTuple):
     table: Floats  # (observable, bin, fit)
     mass_edges: Floats
     mass_weights: Floats
+    channels: Channels
 
     @classmethod
     def of(
@@ -53,7 +55,7 @@ class Scores(NamedTuple):
         first = results[next(iter(found))]
         point = {first.parameter: first.value, first.held_parameter: first.held}
         edges = np.array(templates.generated_mass.axes[0].edges)
-        return cls(tuple(found), table, edges, templates.reweighting(**point))
+        return cls(tuple(found), table, edges, templates.reweighting(**point), templates.channels)
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,10 +163,8 @@ def measure_influence(
     cells = np.zeros((2, axes.pt.size, axes.psi.size // 2, axes.u.size, size + 1))
     products, filled = np.zeros((size, size)), np.zeros((len(variants), *scored.table.shape[:2]))
     edges = np.array(axes.pt.edges), np.array(axes.u.edges)
-    for chunk in generated:
-        if not len(chunk):
-            continue
-        events = Generated.of(chunk, detector, scored.mass_edges)
+    for chunk in filter(len, generated):
+        events = Generated.of(chunk, detector, scored.mass_edges, scored.channels)
         events = events._replace(weight=events.weight * scored.mass_weights[events.mass_bins])
         for _ in range(uses):
             keys = fresh_keys(len(chunk), rng)
