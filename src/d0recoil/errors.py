@@ -4,6 +4,9 @@ from __future__ import annotations
 
 import importlib
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import ModuleType
 
 __all__ = ["AnalysisWarning", "InputError"]
@@ -17,8 +20,35 @@ class AnalysisWarning(UserWarning):
     """The job goes on, but something was dropped, replaced or looks wrong."""
 
 
-def warn(message: str) -> None:
-    warnings.warn(message, AnalysisWarning, stacklevel=3)
+_held: ContextVar[list[str] | None] = ContextVar("held warnings", default=None)
+
+
+def warn(*messages: str | None) -> None:
+    for message in filter(None, messages):
+        if (held := _held.get()) is None:
+            warnings.warn(message, AnalysisWarning, stacklevel=3)
+        elif message not in held:
+            held.append(message)
+
+
+@contextmanager
+def holding_warnings() -> Iterator[list[str]]:
+    """List this thread's warnings, each once, so that they can be given elsewhere or later."""
+    token = _held.set(held := list[str]())
+    try:
+        yield held
+    finally:
+        _held.reset(token)
+
+
+@contextmanager
+def gathered_warnings() -> Iterator[list[str]]:
+    """Hold the warnings back, and give each once at the end, also after an error."""
+    try:
+        with holding_warnings() as held:
+            yield held
+    finally:
+        warn(*held)
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

@@ -7,7 +7,7 @@ import uproot
 from event_samples import assert_same, columns_of, gather, store
 
 from d0recoil.errors import AnalysisWarning, InputError
-from d0recoil.events import w_events, z_events
+from d0recoil.events import Selection, w_events, z_events
 from d0recoil.io import Sample, describe_files, read_generator, read_w, read_z
 
 Z, W = columns_of("l1", "l2"), columns_of("l")
@@ -17,8 +17,8 @@ def settings_for(paths, folder):
     return tomllib.loads(describe_files(paths, relative_to=folder))
 
 
-def events_of(reader, section, folder):
-    return gather(reader(Sample(**section).relative_to(folder)))[0]
+def events_of(reader, section, folder, *selection):
+    return gather(reader(Sample(**section).relative_to(folder), *selection))[0]
 
 
 def test_roles_names_and_units_are_guessed(tmp_path):
@@ -62,7 +62,10 @@ def test_atlas_open_data(tmp_path):
     assert settings["generator"] == {"collider": "lhc13", "lepton": "electron"}
     assert settings["detector"]["preset"] == "ideal"
     accepted = (W["l_pt"] > 25) & (abs(W["l_eta"]) < 1.05)
-    assert_same(events_of(read_w, settings["w"], tmp_path), w_events(W).events[accepted])
+    assert_same(
+        events_of(read_w, settings["w"], tmp_path, Selection()),
+        w_events(W | {"l_charge": np.ones(60)}).events[accepted],
+    )
 
 
 @pytest.mark.parametrize("name", ['a"b\\c', "x\n[fits]\ny", "<script> é\x7f", "~w[1]"])

@@ -126,7 +126,7 @@ def test_the_decay_is_found_among_other_leptons_and_photons(tmp_path, write, siz
 
 @pytest.mark.parametrize("options", [{"boson": "Z"}, {"lepton": "muon"}])
 def test_a_sample_of_something_else_is_an_error(tmp_path, options):
-    with pytest.raises(InputError, match=r"w\.lhe: 4 of 4 events were skipped.*None is left"):
+    with pytest.raises(InputError, match=r"w\.lhe: no event is left. 4 of 4 events were skipped"):
         list(read_generator(Sample(files=lhe(tmp_path)), **options))
 
 

@@ -61,7 +61,7 @@ def test_pairs_without_met(data_dir):
 @pytest.mark.parametrize("name", ["nano_dy.root", "nano_dimuon.root"])
 def test_nanoaod_needs_only_the_collection(data_dir, name):
     path = data_dir / "nanoaod" / name
-    events, _ = gather(read_w(Sample(files=path, leptons="Muon")))
+    events, _ = gather(read_w(Sample(files=path, leptons="Muon"), Selection()))
     with uproot.open(path) as file:
         arrays = file["Events"].arrays(["Muon_pt", "Muon_eta", "MET_pt", "MET_sumEt"])
     single = ak.sum((arrays.Muon_pt > 25) & (abs(arrays.Muon_eta) < 1.05), axis=1) == 1
@@ -106,7 +106,7 @@ def test_madgraph(data_dir):
 
 
 def test_pythia_events_without_a_light_lepton_are_skipped_and_counted(data_dir):
-    with pytest.warns(AnalysisWarning, match="46 at 'has a lepton'"):
+    with pytest.warns(AnalysisWarning, match="46 fail the test 'has a lepton'"):
         events, cutflow = generated(data_dir, "lhe/pythia-8.3.14-weakbosons.lhe", "W", "pylhe")
     assert counts(cutflow)[:2] == [100, 54]
     assert ak.max(events.l1.mass) < 0.2

@@ -23,7 +23,9 @@ def test_every_format_and_chunk_size_gives_the_same_events(tmp_path, kind, size)
     expected = z_events(columns).events[columns["quality"] > 0.3]
     columns["metpt"] = columns.pop("met_pt")
     path = store(tmp_path, kind, columns)
-    sample = Sample(files=path, columns={"met_pt": "metpt"}, cut="quality > 0.3")
+    sample = Sample(
+        files=path, columns={"met_pt": "metpt", "quality": "quality"}, cut="quality > 0.3"
+    )
     chunks = list(read_z(sample, chunk_size=size))
     assert max(chunk.cutflow.steps["all"].events for chunk in chunks) == min(size, 60)
     events, cutflow = gather(chunks)

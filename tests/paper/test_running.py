@@ -1,11 +1,12 @@
 """Saved pieces: a run resumes, and never takes up one of other settings."""
 
+import hist
 import numpy as np
 import pytest
 
 from d0recoil.errors import AnalysisWarning, InputError
 from d0recoil.paper import Run, Setup
-from d0recoil.paper.running import Piece, as_histogram, start
+from d0recoil.paper.running import Piece, start
 
 
 def compute(folder, settings=1, count=4, seed=0, fail_at=None):
@@ -16,7 +17,7 @@ def compute(folder, settings=1, count=4, seed=0, fail_at=None):
             raise KeyboardInterrupt
         done.append(number)
         values = np.array([number / 3, np.nan])
-        return Piece({"x": values}, {"h": as_histogram(np.eye(2) * number)})
+        return Piece({"x": values}, {"h": hist.Hist(hist.axis.Integer(0, 2), data=[number, 0.5])})
 
     with start(Run(seed=seed, folder=folder, workers=1)) as runner:
         return runner.each("Some step", settings, job, range(count)), done
@@ -29,7 +30,7 @@ def test_an_interrupted_run_resumes_with_the_same_result(tmp_path):
     assert done == [2, 3]
     assert [each.values for each in resumed] == [each.values for each in fresh]
     np.testing.assert_array_equal(resumed[1].array("x"), [1 / 3, np.nan])
-    np.testing.assert_array_equal(resumed[1].hists["h"].values(), np.eye(2))
+    np.testing.assert_array_equal(resumed[1].hists["h"].values(), [1, 0.5])
 
 
 def test_only_pieces_of_the_same_settings_and_seed_are_reused(tmp_path):

@@ -17,7 +17,8 @@ from coffea import processor
 from coffea.nanoevents import BaseSchema, NanoAODSchema, NanoEventsFactory
 
 from d0recoil import Analysis, AnalysisWarning, InputError
-from d0recoil.analysis.data import read_w_data
+from d0recoil.analysis.pipeline import Pipeline
+from d0recoil.analysis.workers import open_workers
 from d0recoil.detector import Detector
 from d0recoil.events import Selection, flat_columns, recoil, select_library_z
 from d0recoil.fitting import LineShape
@@ -89,7 +90,8 @@ def test_the_library_is_the_one_that_an_analysis_builds(folder, bins, outputs):
 
 def test_w_histograms_are_those_that_an_analysis_fills(folder, outputs):
     sample = Sample(files=folder / "w.root")
-    assert_same(outputs["w"], read_w_data(Analysis(z=sample), sample))
+    with open_workers(1) as workers:
+        assert_same(outputs["w"], Pipeline(Analysis(z=sample, w=sample), workers).w)
     assert outputs["w"].cutflow.passed == 2000
 
 
@@ -179,7 +181,9 @@ def test_templates_from_genpart_agree_with_those_from_the_file_reader(nano, libr
 
 
 def test_decays_to_another_lepton_are_reported(nano, library):
-    with pytest.warns(AnalysisWarning, match="No event is left.*decay to e: 0"):
+    with pytest.warns(
+        AnalysisWarning, match="no event is left.*3,000 fail the test .has a W decay to e"
+    ):
         run(OverlayProcessor(library), nano / "simulation.root", 3000, schema=NanoAODSchema)
 
 
@@ -187,7 +191,7 @@ def test_nanoaod_is_read_as_the_file_reader_does_and_no_further(nano, bins):
     reader = {"leptons": "Muon", "lepton_cut": "tightId", "cut": "HLT_IsoMu24 & (nMuon > 1)"}
     job = LibraryProcessor(reader, detector=MUONS, binning=bins)
     found, metrics = run(job, nano / "data.root", 2000, schema=NanoAODSchema, savemetrics=True)
-    ((events, before),) = read_z(Sample(files=nano / "data.root", **reader))
+    ((events, before),) = read_z(Sample(files=nano / "data.root", **reader), Selection())
     assert found["a"].cutflow == before.then(select_library_z(events).cutflow)
     assert found["a"].cutflow.passed > 50
     muon = {f"Muon_{part}" for part in ("pt", "eta", "phi", "mass", "charge", "tightId")}
@@ -260,7 +264,7 @@ def test_the_examples_of_the_manual_run(nano, monkeypatch):
     page = (Path(__file__).parents[2] / "docs" / "coffea-dask.md").read_text("utf-8")
     code = "\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL))
     names = {}
-    with pytest.warns(AnalysisWarning, match="rests on only|no FSR photons"):
+    with pytest.warns(AnalysisWarning, match="rests on only|no FSR photons|library is small"):
         exec(code.replace('"lhc13"', '"lhc13", response_events=2000'), names)
     assert names["fit"].value == pytest.approx(80.4, abs=4 * names["fit"].stat)
     assert names["response"].sum(flow=True).value == 3000

@@ -11,10 +11,11 @@ import numpy as np
 from d0recoil._random import keys_from_numbers
 from d0recoil._settings import suggest
 from d0recoil.detector import Detector
-from d0recoil.errors import InputError
+from d0recoil.errors import InputError, warn
 from d0recoil.io import GeneratorChunk, Sample, read_generator_with_columns
 from d0recoil.kinematics import magnitude, momenta, transverse_mass
 from d0recoil.recoil import RecoilLibrary, RecoilModel
+from d0recoil.recoil.model import follows_keys
 from d0recoil.simulation.reconstruction import Truth, lepton_model, reconstruct
 
 _NOT_ENERGIES = ("phi", "eta", "efficiency", "borrowed")
@@ -29,6 +30,14 @@ def exact_detector(library: RecoilLibrary) -> Detector:
     }
     lepton = settings.get("generator", {}).get("lepton", "electron")
     return Detector(preset="ideal", lepton=lepton, **kept)
+
+
+def warn_unless_keyed(recoil: RecoilModel) -> None:
+    if not follows_keys(recoil):
+        warn(
+            "The recoil model ignores the keys that its sample method is given, so an event's "
+            "recoil depends on the chunks. Take each event's random numbers from its key."
+        )
 
 
 def new_columns(

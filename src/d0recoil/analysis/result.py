@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
+import json
 import os
 import platform
 from collections.abc import Mapping
-from dataclasses import dataclass
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
 from html import escape
 from importlib import metadata
+from pathlib import Path
 from typing import Any
 
 import hist
 
 from d0recoil._version import __version__
+from d0recoil.analysis.output import staged
+from d0recoil.analysis.stages import PACKAGES, Stage, save_stages
 from d0recoil.analysis.tables import TextTable, budget_table, fits_table
 from d0recoil.checks import SplitCheck
 from d0recoil.events import CutFlow
@@ -22,7 +27,6 @@ from d0recoil.recoil import RecoilLibrary
 from d0recoil.uncertainties.budget import Budget
 
 FORMAT_VERSION = 1
-_PACKAGES = ("awkward", "hist", "iminuit", "numba", "numpy", "scipy", "uproot", "vector")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,6 +50,8 @@ class Result:
         The split check, unless it was left out.
     warnings, settings
         As text and plain values. The settings hide the passphrase.
+    reused
+        The stages that were taken over from an earlier run.
     """
 
     fits: Mapping[str, FitResult]
@@ -59,6 +65,8 @@ class Result:
     check: SplitCheck | None
     warnings: tuple[str, ...]
     settings: Mapping[str, Any]
+    reused: tuple[str, ...] = ()
+    _stages: Mapping[str, Stage] = field(default_factory=dict)
 
     @property
     def events(self) -> dict[str, int]:
@@ -95,18 +103,29 @@ class Result:
             "warnings": self.warnings,
             "settings": self.settings,
             "versions": {"d0recoil": __version__, "python": platform.python_version()}
-            | {name: metadata.version(name) for name in _PACKAGES},
+            | {name: metadata.version(name) for name in PACKAGES},
         }
         return dict(plain(content))
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write result.json, library.zip, templates.zip, figures/ and report.html.
+        """Write result.json, library.zip, templates.zip, figures/, report.html and stages/.
 
         Earlier outputs are replaced only once all the new ones are complete.
         """
-        from d0recoil.analysis.output import save_result
+        from d0recoil.analysis.report import FIGURES, write_report
 
-        save_result(self, folder)
+        content, files = (
+            self.to_dict(),
+            {"library.zip": self.library, "templates.zip": self.templates},
+        )
+        with staged(folder) as aside, ThreadPoolExecutor(1) as beside:
+            archives = beside.submit(save_stages, aside, self._stages, files)
+            drawn = write_report(aside, self, content)
+            (aside / "result.json").write_text(json.dumps(content, indent=1, allow_nan=False))
+            archives.result()
+        # A figure of an earlier run that this one does not draw would pass for one of its own.
+        for name in set(FIGURES) - drawn:
+            Path(folder, "figures", f"{name}.png").unlink(missing_ok=True)
 
     def plot(self) -> Any:
         """One matplotlib figure with the data against each fit."""

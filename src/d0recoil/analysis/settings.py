@@ -12,19 +12,18 @@ from d0recoil.events import Selection
 from d0recoil.fitting import Background, Binning, Blinding, Fits, LineShape
 from d0recoil.fitting.backgrounds import check_backgrounds
 from d0recoil.io import Sample
+from d0recoil.parsing.reader import Reader
 from d0recoil.recoil import LibraryBinning
 from d0recoil.recoil.unfold import Method
 from d0recoil.simulation import Generator
 from d0recoil.simulation.spectra import ColliderName, Lepton
-
-_SAMPLE_KEYS = {"files", "tree", "unit", "angles", "columns", "cut"}
 
 
 def _part(settings: Settings, base: type[Settings]) -> dict[str, Any]:
     return {name: getattr(settings, name) for name in base.model_fields}
 
 
-class GeneratorSettings(Settings):
+class GeneratorSettings(Reader):
     """W events before the detector: from ``files``, or else from the built-in generator.
 
     ``collider``, ``lepton`` and ``fsr`` set the built-in generator, which also makes the Z events
@@ -39,15 +38,13 @@ class GeneratorSettings(Settings):
     line_shape: Literal["running", "fixed"] = "running"
     files: Any = None
     tree: str | None = None
-    unit: str = "GeV"
-    angles: str = "radians"
-    columns: dict[str, str] = Field(default_factory=dict)
-    cut: str | None = None
 
     @model_validator(mode="after")
     def _is_complete(self) -> Self:
+        if self.leptons is not None:
+            raise ValueError("a generator takes no key leptons. Did you mean 'lepton'?")
         if self.sample is None:
-            for name in sorted(_SAMPLE_KEYS | {"line_shape"}):
+            for name in (*Sample.model_fields, "line_shape"):
                 if getattr(self, name) != type(self).model_fields[name].get_default(
                     call_default_factory=True
                 ):
@@ -64,7 +61,7 @@ class GeneratorSettings(Settings):
     def sample(self) -> Sample | None:
         if self.files is None:
             return None
-        return Sample(**{name: getattr(self, name) for name in _SAMPLE_KEYS})
+        return Sample(**_part(self, Sample))
 
     @field_serializer("files")
     def _listed_files(self, _: Any) -> list[str] | None:
@@ -125,6 +122,8 @@ class BlindingSettings(Settings):
 
     @model_validator(mode="after")
     def _is_usable(self) -> Self:
+        if self.passphrase.get_secret_value() == str(SecretStr("any")):
+            raise ValueError("this is the mask of stored settings. Give the passphrase itself")
         _ = self.blinding
         return self
 
@@ -166,6 +165,11 @@ class AnalysisSettings(Settings):
                     "the bin_width in [templates]"
                 )
         return self
+
+    @property
+    def lepton_model(self) -> Detector:
+        """``detector``, for the generator's lepton."""
+        return self.detector.replace(lepton=self.generator.lepton)
 
     @field_serializer("backgrounds")
     def _without_histograms(self, backgrounds: tuple[Background, ...]) -> list[dict[str, Any]]:

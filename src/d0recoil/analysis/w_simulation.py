@@ -3,34 +3,29 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from functools import cached_property, partial
+from typing import Any, TypeVar, cast
 
 import awkward as ak
 import numpy as np
 
+from d0recoil.analysis.chunks import Chunks
 from d0recoil.analysis.seeds import stream
 from d0recoil.analysis.settings import GeneratorSettings
 from d0recoil.analysis.workers import Workers
 from d0recoil.errors import InputError, warn
-from d0recoil.fitting import Templates
-from d0recoil.io import read_generator
-from d0recoil.simulation import Generator
+from d0recoil.fitting import Templates, check_line_shape
+from d0recoil.parsing.plan import Request
+from d0recoil.parsing.tally import Chunk, Tally
 
 Output = TypeVar("Output")
 
 CHUNK, TASK = 50_000, 1_000_000
 MAX_USES = 200
 _PILOT = 100_000
-_KEPT_IN_MEMORY = 2_000_000
-
-
-class _Task(NamedTuple):
-    number: int
-    events: ak.Array | int  # those read from a file, or how many to generate
-    uses: int
+_MANY_BORROWED = 0.1
 
 
 def generate_in_chunks(
@@ -40,14 +35,45 @@ def generate_in_chunks(
         yield make(min(CHUNK, size - done), rng=rng)
 
 
-def _run(
-    function: Callable[..., Output], generator: Generator, seed: int, step: str, task: _Task
+def photon_notices(tally: Tally, *, fsr: bool) -> list[str]:
+    """Whether generator events disagree with the simulated Z events about FSR."""
+    if fsr and tally.cutflow.passed and not tally.counts["photons"]:
+        missing = (
+            "The generator files hold no FSR photons, so the templates have none. If the data have "
+            "FSR, the mass comes out low by 100 MeV or so: give files with photons. If they have "
+            "none, set fsr = false in [generator], for the simulated Z events."
+        )
+        return [missing]
+    if not fsr and tally.counts.get("photons"):
+        return [
+            "The generator files hold FSR photons, but the simulated Z events have fsr = false."
+        ]
+    return []
+
+
+def template_notices(templates: Templates) -> list[str]:
+    share = templates.counts["borrowed"] / max(templates.counts["selected"], 1)
+    borrowed = (
+        f"The library is small: {share:.0%} of the simulated candidates borrowed their recoil from "
+        "neighbouring bins of boson pT."
+    )
+    return [*filter(None, [check_line_shape(templates)]), *[borrowed] * (share > _MANY_BORROWED)]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Simulated(Tally):
+    output: Any
+
+
+def _of_generated(
+    function: Callable[..., Output], make: Any, uses: int, seeds: Any, task: tuple[int, int]
 ) -> Output:
-    rng = stream(seed, step, task.number)
-    chunks: Iterable[ak.Array] = [task.events]
-    if isinstance(task.events, int):
-        chunks = generate_in_chunks(generator.w, task.events, rng)
-    return function(chunks, uses=task.uses, rng=rng)
+    rng = seeds(task[0])
+    return function(generate_in_chunks(make, task[1] // uses, rng), uses=uses, rng=rng)
+
+
+def _of_chunk(function: Any, uses: int, seeds: Any, chunk: Chunk, number: int) -> _Simulated:
+    return _Simulated.of(chunk, output=function([chunk.events], uses=uses, rng=seeds(number)))
 
 
 @dataclass
@@ -58,11 +84,27 @@ class WSimulation:
     seed: int
     workers: Workers
     in_files: int | None = None
-    _kept: list[ak.Array] | None = None
+    generate: Callable[..., ak.Array] | None = None  # in place of the built-in generator
+    _trial: Templates | None = None
+
+    @cached_property
+    def _files(self) -> Chunks | None:
+        sample, request = (
+            self.settings.sample,
+            Request("W", generator=True, lepton=self.settings.lepton),
+        )
+        return sample and Chunks(sample, request, self.workers, size=2 * CHUNK, keep=True)
+
+    def trial(self, fill: Callable[..., Templates]) -> Templates:
+        """From a few generated events, or from each event of the files once."""
+        if self._trial is None:
+            self._trial = self.run("Trial of the selection", fill, 1 if self._files else _PILOT)
+            self.in_files = int(self._trial.counts["generated"]) if self._files else None
+        return self._trial
 
     def acceptance(self, fill: Callable[..., Templates]) -> float:
-        """The share of simulated events that become candidates, from a first pass."""
-        counts = self.run("Trial of the selection", fill, _PILOT if self._built_in else 1).counts
+        """The share of simulated events that become candidates."""
+        counts = self.trial(fill).counts
         if not counts["selected"]:
             raise InputError(
                 f"None of {counts['generated']:,} generator events passes the W selection. Check "
@@ -70,44 +112,17 @@ class WSimulation:
             )
         return counts["selected"] / counts["simulated"]
 
-    def run(self, step: str, function: Callable[..., Output], events: int) -> Output:
+    def run(self, step: str, function: Callable[..., Output], events: int, uses: int = 1) -> Output:
         """Simulate this many events; a file's are all used, each as often as that takes."""
-        job = partial(_run, function, self.settings.built_in, self.seed, step)
-        if self._built_in:
-            tasks = math.ceil(events / TASK)
-            items = (_Task(i, min(TASK, events - i * TASK), 1) for i in range(tasks))
-            return self.workers.sum(step, job, items, tasks)
+        seeds = partial(stream, self.seed, step)
+        if self._files is None:
+            make = self.generate or self.settings.built_in.w
+            tasks = [(i, min(TASK, events - i * TASK)) for i in range(math.ceil(events / TASK))]
+            return self.workers.sum(
+                step, partial(_of_generated, function, make, uses, seeds), tasks
+            )
         uses = min(math.ceil(events / self.in_files), MAX_USES) if self.in_files else 1
-        items = (_Task(i, chunk, uses) for i, chunk in enumerate(self._read()))
-        return self.workers.sum(step, job, items, len(self._kept) if self._kept else None)
-
-    @property
-    def _built_in(self) -> bool:
-        return self.settings.files is None
-
-    def _read(self) -> Iterator[ak.Array]:
-        if self._kept is not None:
-            yield from self._kept
-            return
-        sample, kept, total, photons = self.settings.sample, [], 0, 0
-        assert sample is not None
-        options: dict[str, Any] = {"lepton": self.settings.lepton, "chunk_size": 2 * CHUNK}
-        for events, _ in read_generator(sample, **options):
-            total += len(events)
-            photons += int(ak.sum(ak.num(events["photons"])))
-            if total <= _KEPT_IN_MEMORY:
-                kept.append(events)
-            yield events
-        if not total:
-            raise InputError(f"{sample.files[0]}: no generator event is left. Check its cut.")
-        self.in_files, self._kept = total, kept if total <= _KEPT_IN_MEMORY else None
-        if self.settings.fsr and not photons:
-            warn(
-                "The generator files hold no FSR photons, so the templates have none. If the data "
-                "have FSR, the mass comes out low by 100 MeV or so: give files with photons. If "
-                "they have none, set fsr = false in [generator], for the simulated Z events."
-            )
-        elif photons and not self.settings.fsr:
-            warn(
-                "The generator files hold FSR photons, but the simulated Z events have fsr = false."
-            )
+        found = self._files.sum(step, partial(_of_chunk, function, uses, seeds)).result()
+        self._files.report(found)
+        warn(*photon_notices(found, fsr=self.settings.fsr))
+        return cast("Output", found.output)

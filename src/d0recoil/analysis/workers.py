@@ -6,15 +6,17 @@ import asyncio
 import operator
 import os
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sized
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial, reduce
-from typing import Any, TypeVar
+from itertools import islice
+from typing import Any, Generic, TypeVar, cast
 
 from d0recoil._threads import single_threaded_blas
-from d0recoil.errors import InputError, import_extra
+from d0recoil.errors import InputError, holding_warnings, import_extra, warn
+from d0recoil.io.tables import close_tables
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")
@@ -26,49 +28,80 @@ _WAIT_FOR_WORKER_SECONDS = 600
 
 
 @dataclass(frozen=True)
+class _Sealed:
+    """A value and the warnings behind it. It also keeps Dask from looking for tasks in tuples."""
+
+    content: Any
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Held(Generic[Output]):
+    """The result of a task, which stays on its worker. Further tasks take it as an argument."""
+
+    future: Any
+
+    def result(self) -> Output:
+        """Fetch it, and give the warnings of the tasks that led to it."""
+        sealed = self.future.result()
+        warn(*sealed.warnings)
+        return cast("Output", sealed.content)
+
+
+def _run(*parts: Any) -> _Sealed:
+    """A task: a function and its arguments, each sealed or the future of a sealed one."""
+    function, *arguments = [each.result() if isinstance(each, Future) else each for each in parts]
+    with holding_warnings() as found:
+        warn(*(text for each in arguments for text in each.warnings))
+        content = function.content(*(each.content for each in arguments))
+    return _Sealed(content, tuple(found))
+
+
+@dataclass(frozen=True)
 class Workers:
     """Results come in the order of the tasks, so they do not depend on who computed them."""
 
-    submitter: Callable[[Callable[[Any], Any]], Callable[[Any], Any]]
+    start: Callable[..., Any]  # `_run` with these arguments, giving a future
     slots: Callable[[], int]
     progress: Progress
 
-    def map(
-        self,
-        label: str,
-        job: Callable[[Item], Output],
-        items: Iterable[Item],
-        total: int | None = None,
-    ) -> Iterator[Output]:
-        """``job(item)`` for each item. Only a few items and results are held at a time."""
-        total = len(items) if isinstance(items, Sized) else total
-        submit, pending, done = self.submitter(job), deque[Any](), 0
-        ahead = 2 * self.slots()
-        self.progress(label, 0, total)
-        remaining = iter(items)
-        try:
-            while True:
-                while len(pending) < ahead and (item := next(remaining, pending)) is not pending:
-                    pending.append(submit(item))
-                if not pending:
-                    break
-                yield pending.popleft().result()
-                done += 1
-                self.progress(label, done, total)
-        finally:
-            for future in pending:
-                future.cancel()
-        self.progress(label, done, done)
+    def submit(self, function: Any, *arguments: Any) -> Held[Any]:
+        """Start ``function(*arguments)``. Any of them may be `Held`."""
+        parts = (function, *arguments)
+        return Held(self.start(*(x.future if isinstance(x, Held) else _Sealed(x) for x in parts)))
 
-    def sum(
-        self,
-        label: str,
-        job: Callable[[Item], Output],
-        items: Iterable[Item],
-        total: int | None = None,
-    ) -> Output:
+    def hold(
+        self, label: str, job: Callable[..., Output], tasks: Sequence[tuple[Any, ...]]
+    ) -> Iterator[Held[Output]]:
+        """``job(*task)`` for each task, once it is done. Only a few are started ahead."""
+        # The job travels once. As a task, unlike scattered data, it survives the loss of a worker.
+        sent, pending = self.submit(_same, job), deque[Held[Output]]()
+        ahead, remaining = 2 * self.slots(), iter(tasks)
+        self.progress(label, 0, len(tasks))
+        try:
+            for done in range(1, len(tasks) + 1):
+                pending += [self.submit(sent, *x) for x in islice(remaining, ahead - len(pending))]
+                if (held := pending.popleft()).future.exception() is not None:
+                    held.result()
+                yield held
+                self.progress(label, done, len(tasks))
+        finally:
+            for held in pending:
+                held.future.cancel()
+
+    def map(
+        self, label: str, job: Callable[[Item], Output], items: Iterable[Item]
+    ) -> Iterator[Output]:
+        """``job(item)`` for each item, fetched."""
+        return (held.result() for held in self.hold(label, job, [(item,) for item in items]))
+
+    def sum(self, label: str, job: Callable[[Item], Output], items: Iterable[Item]) -> Output:
         """The results of `map`, added up."""
-        return reduce(operator.add, self.map(label, job, items, total))
+        return reduce(operator.add, self.map(label, job, items))
+
+    def add(self, first: Held[Output] | None, second: Held[Output]) -> Held[Output]:
+        """Their sum, without fetching either."""
+        return second if first is None else self.submit(operator.add, first, second)
 
     @contextmanager
     def step(self, label: str) -> Iterator[None]:
@@ -90,15 +123,13 @@ def open_workers(
         stack.enter_context(single_threaded_blas())
         if scheduler is None:
             count = workers or _cores()
-            submit: Any = stack.enter_context(ThreadPoolExecutor(count)).submit
-            yield Workers(lambda job: partial(submit, job), lambda: count, progress)
+            stack.callback(close_tables)
+            pool = stack.enter_context(ThreadPoolExecutor(count))
+            yield Workers(partial(pool.submit, _run), lambda: count, progress)
         else:
             client = _connect(scheduler, stack)
-            yield Workers(
-                partial(_dask_submitter, client),
-                lambda: max(sum(client.nthreads().values()), 1),
-                progress,
-            )
+            start = partial(_start_on_dask, client)
+            yield Workers(start, lambda: max(sum(client.nthreads().values()), 1), progress)
 
 
 def _cores() -> int:
@@ -137,28 +168,16 @@ def _connect(scheduler: Any, stack: ExitStack) -> Any:
     return client
 
 
-@dataclass(frozen=True)
-class _Sealed:
-    """Keeps Dask from looking for tasks inside tuples and lists."""
-
-    content: Any
-
-
-def _hold(job: _Sealed) -> _Sealed:
+def _same(job: Output) -> Output:
     return job
 
 
-def _run(job: _Sealed, item: _Sealed) -> Any:
+def _run_on_dask(*parts: Any) -> _Sealed:
     with single_threaded_blas():
-        return job.content(item.content)
+        return _run(*parts)
 
 
-def _dask_submitter(client: Any, job: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    def submit(function: Any, *arguments: Any) -> Any:
-        quiet = {"distributed.admin.large-graph-warning-threshold": "10GB"}
-        with import_extra("dask", "coffea").config.set(quiet):
-            return client.submit(function, *arguments, pure=False)
-
-    # The job travels once. As a task, unlike scattered data, it survives the loss of any worker.
-    held = submit(_hold, _Sealed(job))
-    return lambda item: submit(_run, held, _Sealed(item))
+def _start_on_dask(client: Any, *parts: Any) -> Any:
+    quiet = {"distributed.admin.large-graph-warning-threshold": "10GB"}
+    with import_extra("dask", "coffea").config.set(quiet):
+        return client.submit(_run_on_dask, *parts, pure=False)

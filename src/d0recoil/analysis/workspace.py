@@ -9,10 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from d0recoil.analysis.analysis import Analysis
-from d0recoil.analysis.data import detector_for, read_w_data
+from d0recoil.analysis.passes import averaged, lepton_model
+from d0recoil.analysis.pipeline import Pipeline
 from d0recoil.analysis.w_simulation import WSimulation
 from d0recoil.analysis.workers import Progress, open_workers
-from d0recoil.errors import InputError, warn
+from d0recoil.errors import InputError, gathered_warnings, warn
 from d0recoil.export import pyhf_workspace, vary_recoil
 from d0recoil.fitting import Templates, fit_mass
 from d0recoil.recoil import RecoilLibrary
@@ -49,7 +50,8 @@ def workspace_of_run(
     if settings.w is None:
         raise InputError(f"{config}: there is no [w] section. Give the settings of this run.")
     templates = Templates.load(folder / "templates.zip")
-    w = read_w_data(settings, settings.w)
+    with gathered_warnings(), open_workers(progress=progress) as workers:
+        w = Pipeline(settings, workers).w
     arguments = w.hists[observable], templates, observable, fit["fit_range"]
     options = {"width": fit["held"], "backgrounds": settings.backgrounds}
     again = fit_mass(*arguments, **options)
@@ -68,7 +70,7 @@ def workspace_of_run(
     else:
         vary = partial(
             vary_recoil,
-            detector=detector_for(settings, "W", w.fields),
+            detector=averaged(lepton_model(w), w.luminosity),
             library=RecoilLibrary.load(folder / "library.zip"),
             line_shape=templates.line_shape,
             selection=settings.selection,
@@ -76,7 +78,7 @@ def workspace_of_run(
         )
         counts = templates.counts
         size = math.ceil(settings.uncertainties.events * counts["simulated"] / counts["selected"])
-        with open_workers(progress=progress) as workers:
+        with gathered_warnings(), open_workers(progress=progress) as workers:
             simulation = WSimulation(settings.generator, settings.seed, workers)
             simulation.in_files = int(counts["generated"])
             variations = simulation.run("Variations of the recoil", vary, size)

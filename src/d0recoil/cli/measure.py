@@ -65,14 +65,10 @@ def run(
     """Build the library and the templates, fit, and write a report."""
     require_writable(out, folder=True)
     with progress_bars() as progress:
-        result = _run(
-            settings,
-            out,
-            workers=workers,
-            scheduler=scheduler,
-            progress=progress,
-            **({"reuse": reuse} if reuse else {}),
-        )
+        options = {"workers": workers, "scheduler": scheduler, "reuse": reuse}
+        result = _run(settings, out, progress=progress, **options)
+    if reuse:
+        say(f"Taken from {reuse}: {', '.join(result.reused) or 'no stage'}.")
     _show(result, out)
 
 

@@ -155,7 +155,10 @@ class CsvTable:
             )
         return pc.cast(clean, pa.float64()).to_numpy()
 
-    def chunks(self, names: Sequence[str], size: int) -> Iterator[dict[str, Any]]:
+    def spans(self, names: Sequence[str], size: int) -> list[Any]:  # noqa: ARG002
+        return [None]
+
+    def chunks(self, names: Sequence[str], size: int, span: Any = None) -> Iterator[dict[str, Any]]:  # noqa: ARG002
         for block in self._blocks(names, size):
             yield {name: self._numbers(name, block.text[name], block.lines) for name in names}
 

@@ -9,6 +9,7 @@ import lzma
 import os
 import re
 import tomllib
+import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -62,6 +63,23 @@ def open_binary(path: str) -> IO[bytes]:
         system, name = fsspec.core.url_to_fs(path)
         return cast("IO[bytes]", system.open(name, "rb"))
     return Path(path).open("rb")
+
+
+def file_stamp(path: str) -> str:
+    """What changes whenever the file does. It is new each time where a server will not say."""
+    try:
+        if not is_url(path):
+            # A copy can keep the time of its last modification, but not that of its last change.
+            found = Path(path).stat()
+            return f"{found.st_size} {found.st_mtime_ns} {found.st_ctime_ns}"
+        import fsspec
+
+        system, name = fsspec.core.url_to_fs(path)
+        info = system.info(name)
+        marks = [info[key] for key in ("mtime", "ETag", "LastModified") if info.get(key)]
+    except (ImportError, OSError, ValueError):
+        marks = []
+    return f"{info['size']} {marks}" if marks else uuid.uuid4().hex
 
 
 @contextmanager

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any, Literal
@@ -13,14 +14,14 @@ from d0recoil.errors import InputError
 from d0recoil.events.records import Boson
 from d0recoil.io.files import explained, file_format
 from d0recoil.io.particles import hepmc_events, lhe_events
-from d0recoil.io.reading import layout_finder
 from d0recoil.io.sample import Sample
-from d0recoil.io.tables import Table, open_root, open_table, tree_names
+from d0recoil.io.tables import Table, close_tables, open_root, open_table, tree_names
 from d0recoil.parsing.columns import Column, Lists, as_column, flat_values
 from d0recoil.parsing.decays import TELLING_EVENTS, commoner_boson
 from d0recoil.parsing.genpart import GENPART, genpart_events
 from d0recoil.parsing.layout import Layout
 from d0recoil.parsing.naming import Names, match_columns
+from d0recoil.parsing.plan import Request, choose_layout
 from d0recoil.parsing.values import UnitCheck, Units
 
 Role = Literal["z", "w", "generator"]
@@ -155,8 +156,8 @@ def _guess_collection(guess: Guess, table: Table, names: Names) -> None:
         guess.collider = "lhc13"
 
 
-def _guess_table(path: str, table: Table) -> Guess:
-    if not table.names:
+def _guess_table(path: str, table: Table | None) -> Guess:
+    if table is None:
         raise InputError("The file is empty.")
     names, guess = Names(table.names), Guess(())
     own = match_columns(Sample(files=(path,)), names)
@@ -179,13 +180,13 @@ def _guess_table(path: str, table: Table) -> Guess:
     layout: Layout | None = None
     errors = []
     for roles, boson in trials:
-        find = layout_finder(sample, boson, generator=roles == ("generator",))
+        request = Request(boson, generator=roles == ("generator",))
         try:
-            layout, guess.roles = find(matched | likely, names), roles
+            layout, guess.roles = choose_layout(sample, request, matched | likely, names), roles
             break
         except InputError as error:
             errors.append((roles, error))
-    if layout is None:
+    if layout is None or not layout.leptons:
         if guess.has_w_truth:
             return Guess(("generator",))
         prefixes = {name.partition("_")[0] for name in matched | likely}
@@ -205,7 +206,8 @@ def _guess_table(path: str, table: Table) -> Guess:
 
 def guess_file(path: str) -> list[Guess]:
     """A guess for each tree of the file that we can read."""
-    with explained(path):
+    with explained(path), ExitStack() as stack:
+        stack.callback(close_tables)
         kind = file_format(path)
         if kind in ("LHE", "HepMC"):
             events = (lhe_events if kind == "LHE" else hepmc_events)(path)

@@ -1,116 +1,53 @@
-"""Z and W events from files, in chunks."""
+"""Z, W and generator events from files, in chunks."""
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Iterator, Mapping
-from contextlib import ExitStack
-from typing import Any
+from collections.abc import Iterator
+from itertools import islice, repeat
+from typing import Any, NamedTuple
+
+import awkward as ak
+import numpy as np
 
 from d0recoil._typing import Booleans
-from d0recoil.errors import InputError, warn
-from d0recoil.events.cutflow import CutFlow, Selected
+from d0recoil.events.cutflow import Selected
+from d0recoil.events.flatten import flat_columns
 from d0recoil.events.records import Boson
 from d0recoil.events.selection import Selection
-from d0recoil.io.files import explained
+from d0recoil.io.files import explained, file_format
 from d0recoil.io.sample import Sample
-from d0recoil.io.survey import LayoutFinder, Source, formats, survey
-from d0recoil.parsing.build import unusable_rows
-from d0recoil.parsing.columns import Lists, listing
-from d0recoil.parsing.convert import Converted, convert, dropped_message
-from d0recoil.parsing.counting import Acceptance, convert_collection
-from d0recoil.parsing.evaluate import passing_events, passing_items
-from d0recoil.parsing.layout import COLLECTION, Layout, find_layout
-from d0recoil.parsing.naming import Names
-from d0recoil.parsing.values import UnitCheck, Units
+from d0recoil.io.survey import STREAMS, Piece, read_pieces, report, survey
+from d0recoil.io.tables import close_tables, open_table
+from d0recoil.parsing.decays import TELLING_EVENTS, commoner_boson
+from d0recoil.parsing.genpart import genpart_events
+from d0recoil.parsing.layout import generated_boson
+from d0recoil.parsing.naming import Names, match_columns
+from d0recoil.parsing.plan import Lepton, Plan, Request
+from d0recoil.parsing.tally import Chunk, Tally, rows_read
+from d0recoil.parsing.values import UnitCheck
 
 CHUNK_SIZE = 200_000
 
 
-def check_chunk_size(chunk_size: int) -> None:
-    if chunk_size < 1:
-        raise InputError(f"chunk_size must be at least 1, not {chunk_size}.")
+class GeneratorChunk(NamedTuple):
+    """Rows of the input with all their ``columns``, and the ``events`` of the ``usable`` ones."""
+
+    columns: dict[str, Any]
+    events: ak.Array
+    usable: Booleans
+    boson: Boson | None
 
 
-class Totals:
-    """What all chunks of a sample lost, to be told once at the end."""
-
-    def __init__(self, sample: Sample) -> None:
-        self.label = listing(sample.files, 3)
-        self.cutflow = CutFlow()
-        self.faults: Counter[str] = Counter()
-
-    @property
-    def rows(self) -> int:
-        return self.cutflow.steps["all"].events if self.cutflow.steps else 0
-
-    def add(self, chunk: Converted) -> None:
-        self.cutflow += chunk.cutflow
-        self.faults.update(chunk.faults)
-
-    def report(self, *, may_be_empty: bool = False) -> None:
-        if self.rows == 0 and not may_be_empty:
-            raise InputError(
-                f"{self.label}: there are no events. Check the settings files and tree."
-            )
-        if dropped := unusable_rows(self.cutflow):
-            message = dropped_message(dropped, self.rows, self.faults)
-            if self.cutflow.passed == 0:
-                raise InputError(f"{self.label}: no event is left. {message} Check these columns.")
-            warn(f"{self.label}: {message}")
-
-
-def layout_finder(sample: Sample, boson: Boson, *, generator: bool = False) -> LayoutFinder:
-    def find(matched: Mapping[str, str], names: Names) -> Layout:
-        try:
-            return find_layout(
-                boson,
-                matched,
-                generator=generator,
-                jagged=sample.leptons is not None,
-                named=[name for name in sample.columns if name in matched],
-                found=names.all,
-            )
-        except InputError as error:
-            remedy = 'Map the file\'s names to ours, as in columns = { met_pt = "metpt" }'
-            if not (generator or sample.leptons) and (collections := names.collections()):
-                remedy += f", or set leptons to a jagged collection ({listing(collections)})"
-            raise InputError(f"{error} {remedy}.") from None
-
-    return find
-
-
-def event_cuts(source: Source, chunk: Mapping[str, Any]) -> dict[str, Booleans]:
-    if "cut" not in source.cuts:
-        return {}
-    return {"cut": passing_events(source.cuts["cut"], source.for_cut("cut", chunk))}
-
-
-def _read(sample: Sample, boson: Boson, acceptance: Acceptance, size: int) -> Iterator[Selected]:
-    check_chunk_size(size)
-    units = Units(sample.unit, sample.angles)
-    check, totals = UnitCheck(units), Totals(sample)
-    with ExitStack() as stack:
-        for source in survey(sample, formats(sample), layout_finder(sample, boson), stack):
-            with explained(source.path), source.open() as table:
-                for chunk in table.chunks(source.needed(), size):
-                    columns, cuts = source.ours(chunk), event_cuts(source, chunk)
-                    check.add(columns)
-                    if sample.leptons is None:
-                        result = convert(source.layout, columns, units, cuts)
-                    else:
-                        lists = next(v for k, v in columns.items() if k.startswith(COLLECTION))
-                        identified = None
-                        if "lepton_cut" in source.cuts and isinstance(lists, Lists):
-                            inputs = source.for_cut("lepton_cut", chunk)
-                            identified = passing_items(source.cuts["lepton_cut"], inputs, lists)
-                        result = convert_collection(
-                            source.layout, columns, units, cuts, acceptance, identified
-                        )
-                    totals.add(result)
-                    yield Selected(result.events, result.cutflow)
-                check.conclude()
-    totals.report()
+def _read(sample: Sample, request: Request, size: int) -> Iterator[Selected]:
+    tally = Tally()
+    try:
+        for piece in survey(sample, request, size):
+            for (chunk,) in read_pieces([piece]):
+                tally += Tally.of(chunk)
+                yield Selected(chunk.events, chunk.cutflow)
+    finally:
+        close_tables()
+    report(sample, tally, may_be_cut=True)
 
 
 def read_z(
@@ -120,15 +57,19 @@ def read_z(
     radius: float | None = None,
     chunk_size: int = CHUNK_SIZE,
 ) -> Iterator[Selected]:
-    """Read Z records in chunks, before any Z selection.
+    """Read Z records in chunks. Flat columns give every event, before any selection.
+
+    From a jagged collection, an event needs exactly two leptons of opposite charge that pass the
+    pT and η cuts of ``selection``, so give the one that you will select with.
 
     Parameters
     ----------
     sample
         The files, and how to read them.
     selection, radius
-        Only for a jagged collection: the pT and η cuts that a lepton must pass to be counted, and
-        the calorimeter's radius in cm for detector η.
+        Only for a jagged collection: the cuts that a lepton must pass to be counted, and the
+        calorimeter's radius in cm for detector η. With no selection the default one applies, and
+        a warning counts the leptons that its η cut left out.
     chunk_size
         The most rows of a file that go into one chunk.
 
@@ -138,7 +79,7 @@ def read_z(
         Records in GeV, and the cut flow of reading them. The cut flows merge by ``+``. Warnings
         and errors about the sample as a whole come after the last chunk.
     """
-    return _read(sample, "Z", Acceptance(selection or Selection(), radius), chunk_size)
+    return _read(sample, Request("Z", selection, radius), chunk_size)
 
 
 def read_w(
@@ -148,5 +89,99 @@ def read_w(
     radius: float | None = None,
     chunk_size: int = CHUNK_SIZE,
 ) -> Iterator[Selected]:
-    """Read W records in chunks, before any W selection. See `read_z`."""
-    return _read(sample, "W", Acceptance(selection or Selection(), radius), chunk_size)
+    """Read W records in chunks, as `read_z` does. A jagged collection must have one lepton."""
+    return _read(sample, Request("W", selection, radius), chunk_size)
+
+
+def read_generator(
+    sample: Sample,
+    *,
+    boson: Boson = "W",
+    lepton: Lepton | None = None,
+    chunk_size: int = CHUNK_SIZE,
+) -> Iterator[Selected]:
+    """Read generator records in chunks, from flat files, LHE, HepMC 2 or 3, or NanoAOD's GenPart.
+
+    Parameters
+    ----------
+    sample
+        The files, and how to read them.
+    boson
+        "W" or "Z". Where the files list particles, events without exactly one decay of this boson
+        to electrons or muons are skipped and counted.
+    lepton
+        Keep only the decays to "electron" or to "muon". Flat files do not say which they hold.
+    chunk_size
+        The most events of a file that go into one chunk.
+    """
+    return _read(sample, Request(boson, generator=True, lepton=lepton), chunk_size)
+
+
+def read_generator_with_columns(
+    sample: Sample,
+    *,
+    boson: Boson | None = None,
+    lepton: Lepton | None = None,
+    chunk_size: int = CHUNK_SIZE,
+) -> Iterator[GeneratorChunk]:
+    """Like `read_generator`, but with every row and column of the input beside the records.
+
+    LHE and HepMC files have no columns of their own. They give our flat columns for the events
+    that are not skipped, and ``event``, the position in the input counted from 0. Without
+    ``boson``, the names of the columns or the first events decide between W and Z.
+    """
+    tally = Tally()
+    try:
+        boson = boson or _likely_boson(sample)
+        for piece in survey(sample, Request(boson, generator=True, lepton=lepton), chunk_size):
+            for own, chunk in _with_columns(piece):
+                first, passed = rows_read(tally), chunk.passed
+                tally += Tally.of(chunk)
+                if own is None:
+                    columns = flat_columns(chunk.events, boson=boson)
+                    columns = {"event": first + np.flatnonzero(passed), **columns}
+                    yield GeneratorChunk(columns, chunk.events, passed[passed], boson)
+                else:
+                    yield GeneratorChunk(own, chunk.events, passed, boson)
+    finally:
+        close_tables()
+    if rows_read(tally):
+        report(sample, tally, may_be_cut=True)
+
+
+def _with_columns(piece: Piece) -> Iterator[tuple[dict[str, Any] | None, Chunk]]:
+    (path, kind, tree, span, size), plan = piece.place, piece.plan
+    if plan is None:
+        yield from ((None, chunk) for (chunk,) in read_pieces([piece]))
+        return
+    table: Any
+    with explained(path), open_table(path, kind, tree) as table:
+        check, numbers = UnitCheck(plan.units), repeat(None)
+        whole = table.chunks(table.names, size, span)
+        if kind == "CSV":  # read twice over, so that a bad number is reported with its line
+            whole, numbers = table.whole_rows(size), table.chunks(plan.needed(), size)
+        for columns, some in zip(whole, numbers, strict=False):
+            yield columns, plan.convert(some or columns, check)
+        check.conclude()
+
+
+def _likely_boson(sample: Sample) -> Boson:
+    """From the names of the columns or the first events of the first file that has any."""
+    for path in sample.paths():
+        with explained(path):
+            if (kind := file_format(path)) in STREAMS:
+                if first := list(islice(STREAMS[kind](path), TELLING_EVENTS)):
+                    return commoner_boson(first) or "W"
+                continue
+            with open_table(path, kind, sample.tree) as table:
+                if table is None:
+                    continue
+                names = Names(table.names)
+                boson = generated_boson(match_columns(sample, names))
+                plan = Plan.of(sample, Request(boson, generator=True), names)
+                if plan.layout.leptons:
+                    return boson
+                rows = next(table.chunks(plan.needed(), TELLING_EVENTS))
+                columns = {name: formula(rows) for name, formula in plan.columns.items()}
+                return commoner_boson(list(genpart_events(columns, plan.units))) or "W"
+    return "W"

@@ -6,21 +6,16 @@ import glob
 import os
 import re
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, field_validator
 
-from d0recoil._settings import Settings, suggest
 from d0recoil.errors import InputError
 from d0recoil.io.files import explained, is_url
-from d0recoil.parsing.cuts import parse_cut
-from d0recoil.parsing.layout import KNOWN
-
-Name = Annotated[str, Field(min_length=1)]
-_SPELLINGS = {"gev": "GeV", "mev": "MeV"}
+from d0recoil.parsing.reader import Name, Reader
 
 
-class Sample(Settings):
+class Sample(Reader):
     """Files of events, and how to read them.
 
     Parameters
@@ -29,25 +24,12 @@ class Sample(Settings):
         Paths, globs or URLs of ROOT, Parquet or CSV files; for a generator also LHE and HepMC.
     tree
         The TTree or RNTuple, where a file holds several.
-    unit, angles
-        "GeV" or "MeV"; "radians" or "degrees".
-    columns
-        Our name → the file's name, where they differ.
-    leptons
-        The name of a jagged collection, such as "Muon", to use instead of flat lepton columns.
-    lepton_cut, cut
-        Conditions on each lepton of the collection, and on each event, in the file's own names
-        and unit.
+    unit, angles, columns, leptons, lepton_cut, cut, ignore
+        As in `d0recoil.processors.Reader`.
     """
 
     files: Annotated[tuple[Name, ...], Field(min_length=1)]
     tree: Name | None = None
-    unit: Literal["GeV", "MeV"] = "GeV"
-    angles: Literal["radians", "degrees"] = "radians"
-    columns: dict[str, Name] = Field(default_factory=dict)
-    leptons: Name | None = None
-    lepton_cut: str | None = None
-    cut: str | None = None
 
     @field_validator("files", mode="before")
     @classmethod
@@ -57,36 +39,6 @@ class Sample(Settings):
         if isinstance(files, list | tuple):
             return [os.fspath(each) if isinstance(each, os.PathLike) else each for each in files]
         return files
-
-    @field_validator("unit", mode="before")
-    @classmethod
-    def _any_case(cls, unit: Any) -> Any:
-        return _SPELLINGS.get(unit.strip().lower(), unit) if isinstance(unit, str) else unit
-
-    @field_validator("columns")
-    @classmethod
-    def _known(cls, columns: dict[str, str]) -> dict[str, str]:
-        for ours, theirs in columns.items():
-            if ours not in KNOWN:
-                hint = "Our name goes on the left." if theirs in KNOWN else suggest(ours, KNOWN)
-                raise ValueError(f"{ours!r} is not one of our column names. {hint}")
-        return columns
-
-    @field_validator("cut", "lepton_cut")
-    @classmethod
-    def _parses(cls, text: str | None) -> str | None:
-        if text is None or not text.strip():
-            return None
-        parse_cut(text)
-        return text
-
-    @model_validator(mode="after")
-    def _has_collection(self) -> Self:
-        if self.lepton_cut and not self.leptons:
-            raise ValueError(
-                "lepton_cut needs leptons, a jagged collection. For flat columns use cut"
-            )
-        return self
 
     def relative_to(self, folder: str | os.PathLike[str]) -> Self:
         """A copy whose relative paths start from ``folder``."""

@@ -1,144 +1,154 @@
-"""A look at every file of a sample before any is read, so that all chunks have the same columns."""
+"""A sample as pieces that can be read anywhere and in any order, all with the same columns."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import chain, islice
+from typing import Any, NamedTuple
 
 from d0recoil.errors import InputError, warn
 from d0recoil.io.files import Format, explained, file_format
+from d0recoil.io.particles import hepmc_events, lhe_events
 from d0recoil.io.sample import Sample
-from d0recoil.io.tables import Table, open_table
-from d0recoil.parsing.columns import Column, as_column, flat_values, listing
-from d0recoil.parsing.cuts import Node, parse_cut
-from d0recoil.parsing.layout import Layout
-from d0recoil.parsing.naming import Names, match_columns
-from d0recoil.parsing.values import can_be_empty, informative
+from d0recoil.io.tables import Span, Table, open_table
+from d0recoil.parsing.columns import flat_values, listing
+from d0recoil.parsing.naming import Names
+from d0recoil.parsing.plan import Formula, Plan, Request
+from d0recoil.parsing.tally import Chunk, Tally, why_empty
+from d0recoil.parsing.values import UnitCheck, can_be_empty, informative
 
-_KEPT_OPEN = 16  # opening a NanoAOD file is slow, but a process may hold only so many
+STREAMS = {"LHE": lhe_events, "HepMC": hepmc_events}
 _TELLING = 100  # values without a usable one, which show that a file never filled the column
+_WIDE_CHUNK = 20_000  # rows, where each may have a thousand columns or particles
 
-LayoutFinder = Callable[[Mapping[str, str], Names], Layout]
 
-
-@dataclass
-class Source:
-    """One file, and what to read from it."""
+class Place(NamedTuple):
+    """Rows of one file, to be read ``size`` at a time."""
 
     path: str
     format: Format
     tree: str | None
-    names: Names
-    matched: dict[str, str]
-    layout: Layout
-    cuts: dict[str, Node] = field(default_factory=dict)
-    cut_columns: dict[str, dict[str, str]] = field(default_factory=dict)
-    table: Table | None = None
-
-    @contextmanager
-    def open(self) -> Iterator[Table]:
-        if self.table is not None:
-            yield self.table
-        else:
-            with open_table(self.path, self.format, self.tree) as table:
-                yield table
-
-    def needed(self) -> list[str]:
-        for_cuts = [name for columns in self.cut_columns.values() for name in columns.values()]
-        return list(dict.fromkeys([*(self.matched[name] for name in self.layout.names), *for_cuts]))
-
-    def ours(self, chunk: Mapping[str, Any]) -> dict[str, Column]:
-        return _renamed(chunk, {name: self.matched[name] for name in self.layout.names})
-
-    def for_cut(self, setting: str, chunk: Mapping[str, Any]) -> dict[str, Column]:
-        return _renamed(chunk, self.cut_columns[setting])
+    span: Span
+    size: int
 
 
-def _renamed(chunk: Mapping[str, Any], names: Mapping[str, str]) -> dict[str, Column]:
-    return {ours: as_column(theirs, chunk[theirs]) for ours, theirs in names.items()}
+@dataclass(frozen=True)
+class Piece:
+    """A place, and what to make of it. LHE and HepMC files have no columns, and so no ``plan``."""
+
+    place: Place
+    request: Request
+    plan: Plan | None
 
 
-def formats(sample: Sample) -> dict[str, Format]:
-    found = {}
-    for path in sample.paths():
-        with explained(path):
-            found[path] = file_format(path)
-    return found
+def read_pieces(pieces: Sequence[Piece]) -> Iterator[list[Chunk]]:
+    """Chunk by chunk, the records of each piece. They lie in one place, which is read once."""
+    path, kind, tree, span, size = pieces[0].place
+    plans = [each.plan for each in pieces if each.plan]
+    with explained(path):
+        if not plans:
+            events = STREAMS[kind](path)
+            for head in events:
+                yield [pieces[0].request.decays(chain([head], islice(events, size - 1)), {})]
+            return
+        checks = [UnitCheck(plan.units) for plan in plans]
+        needed = list(dict.fromkeys(name for plan in plans for name in plan.needed()))
+        with open_table(path, kind, tree) as table:
+            for columns in table.chunks(needed, size, span) if table else ():
+                yield [plan.convert(columns, c) for plan, c in zip(plans, checks, strict=True)]
+        for check in checks:
+            check.conclude()
 
 
-def _blank_values(table: Table, ours: str, theirs: str) -> int | None:
+class _File(NamedTuple):
+    pieces: list[Piece]
+    blanks: dict[str, int | None]  # `_blank_values` of each optional column
+
+
+def _blank_values(table: Table, name: str, formula: Formula) -> int | None:
     """How many values a column has if none is usable; None as soon as one is."""
+    if can_be_empty(name):
+        return None
     seen = 0
-    for chunk in table.chunks([theirs], 10_000):
+    for chunk in table.chunks(list(formula.inputs.values()), 10_000):
         try:
-            values = as_column(theirs, chunk[theirs])
+            values = formula(chunk)
         except InputError:  # text, say
             return _TELLING
-        if informative(ours, values):
+        if informative(name, values):
             return None
         seen += len(flat_values(values))
     return seen
 
 
-def _unfit(sources: list[Source], name: str) -> str | None:
+def _look(
+    sample: Sample, request: Request, size: int, without: Collection[str], path: str
+) -> _File:
+    with explained(path):
+        kind = file_format(path)
+        if kind in STREAMS and request.generator:
+            plain = Sample(files=sample.files)
+            if given := [name for name, value in sample if value != getattr(plain, name)]:
+                raise InputError(f"LHE and HepMC take no setting {given[0]}. Remove it.")
+            return _File([Piece(Place(path, kind, None, None, size), request, None)], {})
+        with open_table(path, kind, sample.tree) as table:
+            if table is None:
+                warn(f"{path}: the file is empty, and adds no events.")
+                return _File([], {})
+            plan = Plan.of(sample, request, Names(table.names), without)
+            size = size if plan.layout.leptons else min(size, _WIDE_CHUNK)
+            spans = table.spans(plan.needed(), size)
+            return _File(
+                [Piece(Place(path, kind, sample.tree, s, size), request, plan) for s in spans],
+                {k: _blank_values(table, k, plan.columns[k]) for k in plan.layout.optional},
+            )
+
+
+def _unfit(files: dict[str, _File], name: str) -> str | None:
     """Why an optional column cannot serve the whole sample, if it cannot."""
-    if lacking := [source.path for source in sources if name not in source.matched]:
+    if lacking := [path for path, each in files.items() if name not in each.blanks]:
         return f"is missing from {listing(lacking, 3)}"
-    if can_be_empty(name):
-        return None
-    blanks = {}
-    for source in sources:
-        with explained(source.path), source.open() as table:
-            blanks[source.path] = _blank_values(table, name, source.matched[name])
+    blanks = {path: each.blanks[name] for path, each in files.items()}
     nowhere = None not in blanks.values()
     empty = [path for path, count in blanks.items() if count and (nowhere or count >= _TELLING)]
     return f"has no usable value in {listing(empty, 3)}" if empty else None
 
 
 def survey(
-    sample: Sample, files: Mapping[str, Format], find: LayoutFinder, stack: ExitStack
-) -> list[Source]:
-    """Check the files' columns against the settings, and settle which optional ones to use."""
-    sources: list[Source] = []
-    for path, kind in files.items():
-        with explained(path), ExitStack() as opened:
-            table = opened.enter_context(open_table(path, kind, sample.tree))
-            if not table.names:
-                warn(f"{path}: the file is empty, and adds no events.")
-                continue
-            names = Names(table.names)
-            matched = match_columns(sample, names)
-            source = Source(path, kind, sample.tree, names, matched, find(matched, names))
-            if unused := [name for name in sample.columns if name not in source.layout.names]:
-                raise InputError(
-                    f"The setting columns maps {listing(unused)}, which these events cannot use, "
-                    f"or not without its other components. In use: {listing(source.layout.names)}."
-                )
-            for setting, prefix in (("cut", None), ("lepton_cut", sample.leptons)):
-                if text := getattr(sample, setting):
-                    source.cuts[setting] = parse_cut(text)
-                    source.cut_columns[setting] = {
-                        name: names.require(name, setting, prefix)
-                        for name in source.cuts[setting].columns()
-                    }
-            if len(sources) < _KEPT_OPEN:
-                source.table = table
-                stack.push(opened.pop_all())
-            sources.append(source)
-    _settle_optional(sources, find)
-    return sources
+    sample: Sample, request: Request, size: int, run: Callable[..., Iterable[Any]] = map
+) -> list[Piece]:
+    """Check each file against the settings, and settle which optional columns to use.
 
-
-def _settle_optional(sources: list[Source], find: LayoutFinder) -> None:
-    settled: set[str] = set()
-    while name := next((n for s in sources for n in s.layout.optional if n not in settled), None):
-        settled.add(name)
-        if reason := _unfit(sources, name):
-            theirs = next(source.matched[name] for source in sources if name in source.matched)
+    ``run`` is a `map`, which may open the files elsewhere.
+    """
+    if size < 1:
+        raise InputError(f"chunk_size must be at least 1, not {size}.")
+    paths, without = sample.paths(), list[str]()
+    while True:
+        looks = run(partial(_look, sample, request, size, tuple(without)), paths)
+        files = {path: each for path, each in zip(paths, looks, strict=True) if each.pieces}
+        paths, plans = list(files), [each.pieces[0].plan for each in files.values()]
+        if len({plan and bool(plan.layout.leptons) for plan in plans}) > 1:
+            raise InputError(
+                f"{listing(sample.files, 3)}: flat files, NanoAOD, and LHE or HepMC files cannot "
+                "be mixed in one sample."
+            )
+        optional = {k: plan.columns[k] for plan in plans if plan for k in plan.layout.optional}
+        unfit = {name: why for name in optional if (why := _unfit(files, name))}
+        if not unfit:
+            return [piece for each in files.values() for piece in each.pieces]
+        for name, why in unfit.items():
+            theirs = listing(optional[name].inputs.values())
             label = name if theirs == name else f"{name} ({theirs})"
-            warn(f"The optional column {label} {reason}. The whole sample is read without it.")
-            for source in sources:
-                source.matched.pop(name, None)
-                source.layout = find(source.matched, source.names)
+            warn(f"The optional column {label} {why}. The whole sample is read without it.")
+        without += unfit
+
+
+def report(sample: Sample, tally: Tally, *, may_be_cut: bool = False) -> None:
+    """Warn of what the whole sample lost, and refuse one of which nothing is left."""
+    label = listing(sample.files, 3)
+    if why := why_empty(tally, may_be_cut=may_be_cut):
+        raise InputError(f"{label}: {why}")
+    warn(*(f"{label}: {notice}" for notice in tally.notices()))

@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
+import weakref
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from typing import Any, Protocol
+from functools import lru_cache
+from typing import Any, Protocol, TypeAlias
 
 import awkward as ak
 import numpy as np
 
 from d0recoil.errors import InputError
-from d0recoil.io.files import Format, is_url, open_binary
+from d0recoil.io.files import Format, file_stamp, is_url, open_binary
 from d0recoil.parsing.columns import listing
 
 _FEWEST_ROWS = 10_000  # to fetch from ROOT at once, however small the chunks that are asked for
 _HUGE_BASKET = 500_000  # rows
+_KEPT_OPEN = 16  # a process may hold only so many files
 _BOOKKEEPING = {"Runs", "LuminosityBlocks", "MetaData", "ParameterSets"}
+
+Span: TypeAlias = tuple[int, int] | None  # of entries in ROOT, and of row groups in Parquet
 
 
 class Table(Protocol):
@@ -24,11 +29,13 @@ class Table(Protocol):
 
     names: list[str]
 
-    def chunks(self, names: Sequence[str], size: int) -> Iterator[dict[str, Any]]:
-        """These columns, at most ``size`` rows at a time."""
+    def spans(self, names: Sequence[str], size: int) -> list[Span]:
+        """Parts of about ``size`` rows that can be read apart, none unpacking what another does."""
 
-    def whole_rows(self, size: int) -> Iterator[dict[str, Any]]:
-        """Every column with its own type, in the same chunks."""
+    def chunks(
+        self, names: Sequence[str], size: int, span: Span = None
+    ) -> Iterator[dict[str, Any]]:
+        """These columns of a part or of the whole, at most ``size`` rows at a time."""
 
 
 def _slices(block: dict[str, Any], size: int) -> Iterator[dict[str, Any]]:
@@ -47,17 +54,6 @@ def leaves(array: ak.Array, prefix: tuple[str, ...] = ()) -> Iterator[tuple[str,
             yield from leaves(array[field], (*prefix, field))
         else:
             yield (*prefix, field)
-
-
-class EmptyTable:
-    def __init__(self) -> None:
-        self.names: list[str] = []
-
-    def chunks(self, names: Sequence[str], size: int) -> Iterator[dict[str, Any]]:  # noqa: ARG002
-        return iter(())
-
-    def whole_rows(self, size: int) -> Iterator[dict[str, Any]]:
-        return self.chunks([], size)
 
 
 def _branches(tree: Any) -> dict[str, Any]:
@@ -94,9 +90,11 @@ class RootTable:
             return {name: arrays[self._paths[name]] for name in names}
         return {name: _branch_array(self._branches[name], start, stop) for name in names}
 
-    def _edges(self, names: Sequence[str], size: int) -> list[int]:
-        """Where to end each read: on the baskets' edges if possible, to unpack each only once."""
+    def spans(self, names: Sequence[str], size: int) -> list[Span]:
         rows = int(self._tree.num_entries)
+        first = self._branches.get(names[0])
+        if first and type(first.compression).__name__ == "LZMA":  # ten times slower than the others
+            size //= 4
         step = max(size, _FEWEST_ROWS)
         if self._paths:
             choices = [[cluster.num_first_entry for cluster in self._tree.cluster_summaries]]
@@ -104,20 +102,22 @@ class RootTable:
             choices = sorted((self._branches[name].entry_offsets for name in names), key=len)
         # The largest baskets that are not huge. One of the finest is unpacked whole in any case.
         fitting = (each for each in choices if np.diff([0, *each, rows]).max() <= _HUGE_BASKET)
-        natural = np.array([*next(fitting, choices[-1]), rows]).clip(max=rows)
-        edges = [0]
-        while edges[-1] < rows:
-            ahead = natural[natural > edges[-1]]
-            edges.append(int(ahead[ahead <= edges[-1] + step].max(initial=ahead[0])))
-        return edges
+        return _spans([*next(fitting, choices[-1]), rows], rows, step)
 
-    def chunks(self, names: Sequence[str], size: int) -> Iterator[dict[str, Any]]:
-        edges = self._edges(names, size)
-        for start, stop in zip(edges, edges[1:] or [0], strict=False):
+    def chunks(
+        self, names: Sequence[str], size: int, span: Span = None
+    ) -> Iterator[dict[str, Any]]:
+        for start, stop in filter(None, [span] if span else self.spans(names, size)):
             yield from _slices(self._read(names, start, stop), size)
 
-    def whole_rows(self, size: int) -> Iterator[dict[str, Any]]:
-        return self.chunks(self.names, size)
+
+def _spans(natural: Sequence[int], rows: int, step: int) -> list[Span]:
+    """Ranges between ``natural`` edges, each as near to ``step`` rows from below as they allow."""
+    choices, edges = np.array(natural).clip(max=rows), [0]
+    while edges[-1] < rows:
+        ahead = choices[choices > edges[-1]]
+        edges.append(int(ahead[ahead <= edges[-1] + step].max(initial=ahead[0])))
+    return list(zip(edges, edges[1:] or [0], strict=False))
 
 
 def _branch_array(branch: Any, start: int, stop: int) -> Any:
@@ -133,7 +133,7 @@ class ParquetTable:
     def __init__(self, stream: Any) -> None:
         import pyarrow.parquet
 
-        self._file = pyarrow.parquet.ParquetFile(stream)
+        self._file = pyarrow.parquet.ParquetFile(stream, page_checksum_verification=True)
         empty = self._arrays(self._file.schema_arrow.empty_table())
         paths = list(leaves(empty))
         stored = [self._file.schema.column(i).path for i in range(self._file.metadata.num_columns)]
@@ -146,17 +146,22 @@ class ParquetTable:
     def _arrays(table: Any) -> ak.Array:
         return ak.from_arrow(table)
 
-    def chunks(self, names: Sequence[str], size: int) -> Iterator[dict[str, Any]]:
+    def spans(self, names: Sequence[str], size: int) -> list[Span]:  # noqa: ARG002
+        groups = range(self._file.num_row_groups)
+        ends = np.cumsum([0, *(self._file.metadata.row_group(i).num_rows for i in groups)])
+        spans = _spans(ends.tolist(), ends[-1], size)
+        return [tuple(np.searchsorted(ends, each).tolist()) for each in filter(None, spans)]
+
+    def chunks(
+        self, names: Sequence[str], size: int, span: Span = None
+    ) -> Iterator[dict[str, Any]]:
         wanted = list(dict.fromkeys(self._columns[name][1] for name in names))
-        batches = self._file.iter_batches(batch_size=size, columns=wanted, use_threads=False)
+        batches = self._file.iter_batches(size, span and range(*span), wanted, use_threads=False)
         if self._file.metadata.num_rows == 0:
             batches = [self._file.schema_arrow.empty_table()]
         for batch in batches:
             arrays = self._arrays(batch)
             yield {name: arrays[self._columns[name][0]] for name in names}
-
-    def whole_rows(self, size: int) -> Iterator[dict[str, Any]]:
-        return self.chunks(self.names, size)
 
 
 @contextmanager
@@ -176,14 +181,14 @@ def tree_names(file: Any) -> list[str]:
     return ["Events"] if set(names) - _BOOKKEEPING == {"Events"} else names
 
 
-def _find_tree(file: Any, tree: str | None) -> Table:
+def _find_tree(file: Any, tree: str | None) -> Table | None:
     names = tree_names(file)
     if tree is None and len(names) > 1:
         raise InputError(
             f'The file holds several trees: {listing(names)}. Pick one, as in tree = "{names[0]}".'
         )
     if not file.keys():
-        return EmptyTable()
+        return None
     name = tree or next(iter(names), "")
     if not name or name not in file or not hasattr(file[name], "num_entries"):
         raise InputError(
@@ -193,20 +198,32 @@ def _find_tree(file: Any, tree: str | None) -> Table:
     return RootTable(file[name])
 
 
+@lru_cache(maxsize=_KEPT_OPEN)
+def _root_table(path: str, tree: str | None, stamp: object) -> Table | None:  # noqa: ARG001
+    """Opening a NanoAOD file is slow, so threads share it. The last to let go of it closes it."""
+    with ExitStack() as stack:
+        if table := _find_tree(stack.enter_context(open_root(path)), tree):
+            weakref.finalize(table, stack.pop_all().close)
+        return table
+
+
+close_tables = _root_table.cache_clear
+
+
 @contextmanager
-def open_table(path: str, kind: Format, tree: str | None) -> Iterator[Table]:
+def open_table(path: str, kind: Format, tree: str | None) -> Iterator[Table | None]:
+    """The table, or None for an empty file. Call `close_tables` after the last."""
     if kind == "ROOT":
-        with open_root(path) as file:
-            yield _find_tree(file, tree)
+        yield _root_table(path, tree, file_stamp(path))
     elif kind == "Parquet":
         with open_binary(path) as stream:
             yield ParquetTable(stream)
     elif kind == "CSV":
         from d0recoil.io.csv_table import CsvTable
 
-        yield CsvTable(path)
+        yield table if (table := CsvTable(path)).names else None
     elif kind == "empty":
-        yield EmptyTable()
+        yield None
     else:
         raise InputError(
             f"An {kind} file holds events before the detector. List it under [generator]."

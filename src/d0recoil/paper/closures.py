@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import operator
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from functools import partial, reduce
 from typing import Any, TypeVar
 
@@ -12,17 +13,17 @@ import numpy as np
 
 from d0recoil._typing import Floats
 from d0recoil.analysis.seeds import stream
-from d0recoil.analysis.w_simulation import TASK, generate_in_chunks
+from d0recoil.analysis.w_simulation import TASK
 from d0recoil.detector import Detector
 from d0recoil.errors import InputError
-from d0recoil.fitting import Binning, FitResult, LineShape, Templates, fill_templates, fit_all
+from d0recoil.fitting import Binning, FitResult, LineShape, fill_templates, fit_all
 from d0recoil.kinematics import magnitude
 from d0recoil.paper import figures
 from d0recoil.paper.closure_tables import closure_tables
 from d0recoil.paper.particle_level import MASS, WIDTH, ParticleLevel
 from d0recoil.paper.ratio import SPECTRA, ratio_shifts
-from d0recoil.paper.running import Piece, Run, start
-from d0recoil.paper.shared import fit_inputs, influence_from, influence_piece, level_of_draws
+from d0recoil.paper.running import Run, start
+from d0recoil.paper.shared import fit_inputs, level_of_draws
 from d0recoil.paper.size import Size
 from d0recoil.paper.study import Study, by_fit, mean_and_error
 from d0recoil.paper.testbed import Setup
@@ -49,20 +50,15 @@ def _total(parts: Iterable[Any]) -> Any:
     return reduce(operator.add, parts)
 
 
-def _w_task(
-    function: Callable[..., Output], generate: Any, seed: int, label: str, number: int
-) -> Output:
-    rng = stream(seed, label, number)
-    return function(generate_in_chunks(generate, TASK // _USES, rng), uses=_USES, rng=rng)
-
-
 def _simulate_w(
     full: ParticleLevel, label: str, function: Callable[..., Output], events: float
 ) -> Output:
     """The fast simulation of the pool's own bosons, so that their spectra are the data's."""
     generate = partial(full.simulation.generate, full.w_pool)
-    job = partial(_w_task, function, generate, full.runner.seed, label)
-    return full.runner.workers.sum(label, job, range(math.ceil(events / TASK)))
+    simulation = replace(
+        full.setup.simulation(full.runner.workers, full.runner.seed), generate=generate
+    )
+    return simulation.run(label, function, math.ceil(events / TASK) * TASK, _USES)
 
 
 def _error_of_mean(levels: Floats) -> Floats:
@@ -90,7 +86,7 @@ class _Measurement:
         self.response = electron_response(full, max(candidates // 4, full.size.closure_w, 100_000))
         form = Detector.model_validate(self.response.values["detector"])
         key = full.key(z_events, form)
-        self.z = runner.once("Closure Z", key, Piece, lambda: analyse_z(full, z_events, form))
+        self.z = runner.once("Closure Z", key, lambda: analyse_z(full, z_events, form))
         self.detector = Detector.model_validate(self.z.values["detector"])
         self.z_events = self.z.values["effective_events"]
 
@@ -100,9 +96,7 @@ class _Measurement:
         model: Any = {"detector": self.detector, "recoil": recoil, "selection": setup.selection}
         fill = partial(fill_templates, **model, line_shape=LineShape(mass=MASS, width=WIDTH))
         label, key = f"Templates for {candidates:,} W candidates", [*key, events]
-        self.templates = runner.once(
-            label, key, Templates, lambda: _simulate_w(full, label, fill, events)
-        )
+        self.templates = runner.once(label, key, lambda: _simulate_w(full, label, fill, events))
         self.w = full.w_spectra(candidates)
         data = {name: _total(each.hists[name] for each in self.w) for name in OBSERVABLES}
         self.results = fit_all(data, self.templates, setup.fits)
@@ -120,11 +114,8 @@ class _Measurement:
 
         def influence(step: str, share: float, variants: Mapping[str, Detector]) -> Influence:
             label, job = f"{step}, {candidates:,} W candidates", partial(measure, variants=variants)
-            piece = runner.once(
-                label, [*key, setup.fits], Piece,
-                lambda: influence_piece(_simulate_w(full, label, job, share * events)),
-            )  # fmt: skip
-            return influence_from(piece, setup.binning)
+            simulate = partial(_simulate_w, full, label, job, share * events)
+            return runner.once(label, [*key, setup.fits], simulate)
 
         self.table = influence("Sensitivity", 0.5, {})
         variants = {name: each.detector for name, each in self.variations.items()}

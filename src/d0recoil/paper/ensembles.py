@@ -18,12 +18,12 @@ from d0recoil.events.records import dilepton, invariant_mass
 from d0recoil.fitting import Templates
 from d0recoil.paper import figures, published
 from d0recoil.paper.ratio import as_w_spectra, ratio_shifts, without_fsr_cut
-from d0recoil.paper.running import Piece, Run, as_histogram, stacked, start
+from d0recoil.paper.running import Piece, Run, stacked, start
 from d0recoil.paper.shared import Shared, level_of_draws, on_true_boson, shifts_of_map
 from d0recoil.paper.size import Size
 from d0recoil.paper.study import METHODS, Study, by_fit, header, mev, shift_and_error
 from d0recoil.paper.testbed import Setup, Testbed
-from d0recoil.recoil import BosonResponse, LibraryInput, ParameterizedRecoil, correct_z
+from d0recoil.recoil import BosonResponse, ParameterizedRecoil, correct_z
 from d0recoil.recoil.model import NoRecoil
 from d0recoil.recoil.tuning import imbalance_sums, tune_recoil
 from d0recoil.recoil.unfold import Method, unfold_recoils
@@ -65,7 +65,7 @@ def _one_sample(
     setup, influence, rng = testbed.setup, testbed.influence, stream(seed, "ensemble", number)
     events, loose = _z_sample(testbed, size, rng)
     corrected = correct_z(events, setup.detector)
-    measured = LibraryInput.from_events(corrected, setup.binning)
+    measured = setup.binned(events)
     found: dict[str, Any] = {
         "luck": testbed.luck(on_true_boson(corrected, setup.binning).on(influence.axes))
     }
@@ -139,16 +139,20 @@ def ensemble(
         shared = Shared.of(setup, truth, size, runner)
         size, testbed = shared.size, shared.testbed
 
-        def lepton_sums() -> Piece:
-            tasks = range(math.ceil(_GENERATED_FOR_EACH * size.response_events / _TASK))
-            job = partial(_lepton_sums, shared.setup, runner.seed)
-            return Piece({}, {"sums": as_histogram(runner.workers.sum("Leptons", job, tasks))})
-
-        sums = runner.once("Imbalance sums", shared.key("response_events"), Piece, lepton_sums)
+        tasks = range(math.ceil(_GENERATED_FOR_EACH * size.response_events / _TASK))
+        add_up = partial(
+            runner.workers.sum, "Leptons", partial(_lepton_sums, shared.setup, runner.seed), tasks
+        )
+        sums = runner.once("Imbalance sums", shared.key("response_events"), add_up)
         job = partial(
-            _one_sample, testbed, shared.response, shared.templates,
-            np.array(sums.hists["sums"].values()), size.z_events, runner.seed,
-        )  # fmt: skip
+            _one_sample,
+            testbed,
+            shared.response,
+            shared.templates,
+            sums,
+            size.z_events,
+            runner.seed,
+        )
         key = shared.key("z_events", "w_events", "response_events")
         pieces = runner.each("Ensemble", key, job, range(size.samples))
 

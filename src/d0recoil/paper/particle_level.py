@@ -13,15 +13,17 @@ import awkward as ak
 import hist
 import numpy as np
 
+from d0recoil.analysis.passes import WPass
 from d0recoil.analysis.seeds import stream
 from d0recoil.calibration._fields import identified
+from d0recoil.detector import Detector
 from d0recoil.errors import InputError
 from d0recoil.events import select_library_z, select_w
 from d0recoil.events.records import record
-from d0recoil.fitting import histogram_w
 from d0recoil.paper.running import Piece, Runner
 from d0recoil.paper.size import Size
 from d0recoil.paper.testbed import Setup
+from d0recoil.parsing.tally import Chunk
 from d0recoil.recoil import LibraryBinning, LibraryInput
 from d0recoil.simulation.full import FullSimulation, Pool, build_pool
 from d0recoil.simulation.full.pool import Particles
@@ -80,10 +82,10 @@ class _Job:
 
     def w_spectra(self, task: tuple[int, Pool]) -> Piece:
         events = self.events(task, ("windows", "generated"))
-        radius = self.simulation.calorimeter.radius
-        selected = select_w(events[identified(events)], self.setup.selection, radius=radius).events
-        hists = {**histogram_w(selected), "truth": true_recoils(events, self.setup.binning)}
-        return Piece({"events": len(selected)}, hists)
+        detector = Detector(preset="ideal", radius=self.simulation.calorimeter.radius)
+        w = WPass(detector, self.setup.selection)(Chunk.of(events[identified(events)]))
+        hists = {**w.hists, "truth": true_recoils(events, self.setup.binning)}
+        return Piece({"events": w.cutflow.passed}, hists)
 
 
 @dataclass(frozen=True)

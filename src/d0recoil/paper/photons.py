@@ -81,7 +81,7 @@ def fsr(
                 }
             )
 
-        summary = runner.once("FSR", full.key(setup, events), Piece, compute).values
+        summary = runner.once("FSR", full.key(setup, events), compute).values
     columns = {"before": "All candidates", "after": "In the library", "removed": "Reduced by"}
     rows = [
         [f"{name.capitalize()} simulation", *(_percent(found, each) for each in columns)]

@@ -2,35 +2,24 @@
 
 from __future__ import annotations
 
-import hashlib
-import json
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Protocol, Self, TypeVar
+from typing import Any, TypeVar, cast
 
 import hist
 import numpy as np
 
-from d0recoil import storage
 from d0recoil._typing import Floats
 from d0recoil._version import __version__
+from d0recoil.analysis import codec
 from d0recoil.analysis.workers import Progress, Workers, open_workers
 from d0recoil.errors import InputError, warn
 from d0recoil.fitting.results import plain
 
-_KIND, _FORMAT = "piece of a study", 1
-
-
-class _Saved(Protocol):
-    def save(self, path: str | os.PathLike[str]) -> None: ...
-    @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> Self: ...
-
-
-Saved = TypeVar("Saved", bound=_Saved)
+Saved = TypeVar("Saved")
 Item = TypeVar("Item")
 
 
@@ -47,29 +36,13 @@ class Piece:
     def array(self, name: str) -> Floats:
         return np.array(self.values[name], dtype=float)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        storage.write_archive(
-            path, kind=_KIND, version=_FORMAT, metadata=self.values, histograms=self.hists
-        )
-
-    @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> Piece:
-        archive = storage.read_archive(path, kind=_KIND, version=_FORMAT)
-        return cls(archive.metadata, archive.histograms)
-
 
 def stacked(pieces: Sequence[Piece], name: str) -> Floats:
     return np.array([each.array(name) for each in pieces])
 
 
-def as_histogram(values: Floats) -> hist.Hist[Any]:
-    """A large array, in the form that an archive stores without text."""
-    return hist.Hist(*(hist.axis.Integer(0, n, flow=False) for n in values.shape), data=values)
-
-
 def digest(settings: Any) -> str:
-    text = json.dumps([__version__, _FORMAT, settings], default=lambda each: each.model_dump())
-    return hashlib.sha256(text.encode()).hexdigest()[:16]
+    return codec.digest([__version__, settings])[:16]
 
 
 @dataclass(frozen=True)
@@ -102,19 +75,17 @@ class Runner:
     folder: Path | None
     workers: Workers
 
-    def once(
-        self, label: str, settings: Any, kind: type[Saved], compute: Callable[[], Saved]
-    ) -> Saved:
+    def once(self, label: str, settings: Any, compute: Callable[[], Saved]) -> Saved:
         """What ``compute`` gives, which must depend on nothing but ``settings`` and the seed."""
         path = self._path(label, settings, 0)
-        return _load(path, kind) or _keep(path, compute())
+        return _keep(path, compute()) if (found := _load(path)) is None else cast("Saved", found)
 
     def each(
         self, label: str, settings: Any, job: Callable[[Item], Piece], items: Sequence[Item]
     ) -> list[Piece]:
         """``job(item)`` for each item, which ``settings`` and its position must determine."""
         paths = [self._path(label, settings, number) for number in range(len(items))]
-        found = {number: _load(path, Piece) for number, path in enumerate(paths)}
+        found = {number: _load(path) for number, path in enumerate(paths)}
         if missing := [number for number, piece in found.items() if piece is None]:
             results = self.workers.map(label, job, [items[number] for number in missing])
             for number, piece in zip(missing, results, strict=True):
@@ -125,14 +96,14 @@ class Runner:
         if self.folder is None:
             return None
         name = "-".join(label.lower().replace(",", "").split())
-        return self.folder / f"{name}-{digest([self.seed, settings])}-{number:03}.zip"
+        return self.folder / f"{name}-{digest([self.seed, settings])}-{number:03}.npz"
 
 
-def _load(path: Path | None, kind: type[Saved]) -> Saved | None:
+def _load(path: Path | None) -> Any:
     if path is None or not path.exists():
         return None
     try:
-        return kind.load(path)
+        return codec.load(path)
     except InputError:
         warn(f"The piece {path} cannot be read, and is computed again.")
         return None
@@ -140,7 +111,7 @@ def _load(path: Path | None, kind: type[Saved]) -> Saved | None:
 
 def _keep(path: Path | None, result: Saved) -> Saved:
     if path is not None:
-        result.save(path)
+        codec.save(path, result)
     return result
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import awkward as ak
@@ -14,7 +14,7 @@ from d0recoil._typing import Floats
 from d0recoil.errors import InputError
 from d0recoil.fitting import Templates
 from d0recoil.kinematics import components, momenta
-from d0recoil.paper.running import Piece, Runner, as_histogram
+from d0recoil.paper.running import Runner
 from d0recoil.paper.size import Size
 from d0recoil.paper.testbed import Setup, Testbed
 from d0recoil.recoil import (
@@ -24,7 +24,6 @@ from d0recoil.recoil import (
     ParameterizedRecoil,
     RecoilModel,
 )
-from d0recoil.recoil.response import Residuals
 from d0recoil.uncertainties.influence import Influence, tabulate_draws
 
 
@@ -35,21 +34,6 @@ def on_true_boson(corrected: ak.Array, binning: LibraryBinning) -> LibraryInput:
         px, py = np.subtract(components(corrected["recoil"]), components(corrected["fsr"]))
         known = ak.with_field(known, momenta(px=px, py=py), "recoil")
     return LibraryInput.from_events(known, binning)
-
-
-def influence_piece(influence: Influence) -> Piece:
-    values = {name: getattr(influence, name) for name in ("names", "products", "variants")}
-    return Piece(values, {"cells": as_histogram(influence.cells)})
-
-
-def influence_from(piece: Piece, binning: LibraryBinning) -> Influence:
-    return Influence(
-        tuple(piece.values["names"]),
-        binning.coarse_axes(),
-        np.ascontiguousarray(piece.hists["cells"].values()),
-        piece.array("products"),
-        {name: np.array(sums) for name, sums in piece.values["variants"].items()},
-    )
 
 
 def shifts_of_map(testbed: Testbed, recoil_map: hist.Hist[Any], events: float) -> Floats:
@@ -92,46 +76,24 @@ class Shared:
 
     @cached_property
     def testbed(self) -> Testbed:
-        def compute() -> Piece:
-            made = Testbed.prepare(
-                self.setup, self.truth, self.runner.workers,
-                events=self.size.w_events, seed=self.runner.seed,
-            )  # fmt: skip
-            piece = influence_piece(made.influence)
-            more = {"boson_pt": as_histogram(made.boson_pt), "true_map": made.true_map}
-            return Piece(piece.values, {**piece.hists, **more})
-
-        piece = self.runner.once("Testbed", self.key("w_events"), Piece, compute)
-        influence = influence_from(piece, self.setup.binning)
-        boson_pt = np.array(piece.hists["boson_pt"].values())
-        return Testbed(self.setup, self.truth, influence, boson_pt, piece.hists["true_map"])
+        runner, events = self.runner, self.size.w_events
+        prepare = partial(Testbed.prepare, self.setup, self.truth, runner.workers)
+        return runner.once(
+            "Testbed", self.key("w_events"), partial(prepare, events=events, seed=runner.seed)
+        )
 
     @cached_property
     def templates(self) -> Templates:
         """With the true recoil."""
         runner, events = self.runner, max(self.size.w_events // 5, 1_000_000)
-        return runner.once(
-            "True templates",
-            self.key("w_events"),
-            Templates,
-            lambda: self.setup.templates(self.truth, events, runner.workers, runner.seed),
-        )
+        fill = partial(self.setup.templates, self.truth, events, runner.workers, runner.seed)
+        return runner.once("True templates", self.key("w_events"), fill)
 
     @cached_property
     def response(self) -> BosonResponse:
-        def compute() -> Piece:
-            events = self.size.response_events
-            made = self.setup.response(events, self.runner.workers, self.runner.seed)
-            hists = {"kernel": made.hist}
-            if made.photon_sample is not None:
-                hists["photons"] = as_histogram(np.array(made.photon_sample))
-            return Piece({"events": made.events}, hists)
-
-        piece = self.runner.once("Response", self.key("response_events"), Piece, compute)
-        kernel, photons = piece.hists["kernel"], None
-        if "photons" in piece.hists:
-            photons = Residuals(*np.ascontiguousarray(piece.hists["photons"].values(), np.float32))
-        return BosonResponse(self.setup.binning, kernel, piece.values["events"], photons)
+        runner, events = self.runner, self.size.response_events
+        simulate = partial(self.setup.response, events, runner.workers, runner.seed)
+        return runner.once("Response", self.key("response_events"), simulate)
 
     @property
     def inputs(self) -> Floats:

@@ -15,6 +15,7 @@ from scipy import ndimage
 from d0recoil._random import fresh_keys
 from d0recoil._settings import Settings
 from d0recoil._typing import Floats, Seed
+from d0recoil.analysis.passes import ZPass
 from d0recoil.analysis.settings import GeneratorSettings
 from d0recoil.analysis.w_simulation import WSimulation
 from d0recoil.analysis.workers import Workers
@@ -22,7 +23,8 @@ from d0recoil.analysis.z_simulation import ZSimulation
 from d0recoil.detector import Detector
 from d0recoil.events import Selection, select_library_z
 from d0recoil.fitting import Binning, FitResult, Fits, LineShape, Templates, fit_all
-from d0recoil.recoil import BosonResponse, LibraryBinning, RecoilModel
+from d0recoil.parsing.tally import Chunk
+from d0recoil.recoil import BosonResponse, LibraryBinning, LibraryInput, RecoilModel
 from d0recoil.recoil.model import draw_columns
 from d0recoil.simulation import Generator, simulate_z
 from d0recoil.templates.fill import fill_templates
@@ -55,10 +57,14 @@ class Setup(Settings):
             found += len(parts[-1])
         return ak.to_packed(ak.concatenate(parts)[:size])
 
+    def binned(self, events: ak.Array) -> LibraryInput:
+        """Z records as a library is made of them."""
+        return ZPass(self.detector, self.selection, self.binning)(Chunk.of(events)).measured
+
     def response(self, events: int, workers: Workers, seed: int) -> BosonResponse:
         """From about this many selected Z events of the lepton model."""
         simulation = ZSimulation(self.generator, self.detector, self.selection, seed)
-        residuals = simulation.residuals(events, workers)
+        residuals = simulation.residuals(events, workers).result()
         return BosonResponse.from_residuals(residuals, self.binning)
 
     def templates(self, recoil: RecoilModel, events: int, workers: Workers, seed: int) -> Templates:

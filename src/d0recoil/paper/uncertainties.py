@@ -12,10 +12,10 @@ import awkward as ak
 import numpy as np
 
 from d0recoil._typing import Floats
+from d0recoil.analysis.passes import select_z
 from d0recoil.analysis.seeds import stream
 from d0recoil.analysis.tables import TextTable
 from d0recoil.analysis.w_simulation import generate_in_chunks
-from d0recoil.analysis.z_simulation import select_z
 from d0recoil.detector import Detector, Table, Window
 from d0recoil.fitting import Binning
 from d0recoil.paper import published

@@ -5,6 +5,7 @@ from __future__ import annotations
 from functools import partial
 from typing import Any
 
+import hist
 import numpy as np
 
 from d0recoil._typing import Floats
@@ -28,7 +29,6 @@ from d0recoil.paper.study import (
 from d0recoil.paper.testbed import Setup, Testbed
 from d0recoil.recoil import (
     BosonResponse,
-    LibraryInput,
     ParameterizedRecoil,
     RecoilLibrary,
     RecoilModel,
@@ -46,10 +46,7 @@ _BOSONS = 200_000
 
 def _both_maps(setup: Setup, truth: RecoilModel, size: int, seed: int, number: int) -> Any:
     events = setup.z_sample(truth, size, stream(seed, "maps", number))
-    corrected = correct_z(events, setup.detector)
-    return LibraryInput.from_events(corrected, setup.binning), on_true_boson(
-        corrected, setup.binning
-    )
+    return setup.binned(events), on_true_boson(correct_z(events, setup.detector), setup.binning)
 
 
 def maps(
@@ -67,20 +64,15 @@ def maps(
         shared = Shared.of(setup, truth, size, runner)
         size, key = shared.size, shared.key("batches", "batch_events", "response_events")
         job = partial(_both_maps, shared.setup, shared.truth, size.batch_events, runner.seed)
-        made: list[LibraryInput] = []
 
-        def simulated(which: int) -> LibraryInput:
-            if not made:
-                sides = zip(*runner.workers.map("Z events", job, range(size.batches)), strict=True)
-                made.extend(sum(rest, first) for first, *rest in sides)
-            return made[which]
+        def simulate() -> tuple[RecoilLibrary, hist.Hist[Any]]:
+            sides = zip(*runner.workers.map("Z events", job, range(size.batches)), strict=True)
+            measured, ideal = (sum(rest, first) for first, *rest in sides)
+            return build_library(measured, shared.response), ideal.hist
 
-        library = runner.once(
-            "Library", key, RecoilLibrary, lambda: build_library(simulated(0), shared.response)
-        )
-        known = runner.once("True map", key, Piece, lambda: Piece({}, {"map": simulated(1).hist}))
+        library, true_map = runner.once("Library", key, simulate)
 
-    true_map, edges = known.hists["map"], np.arange(26.0)
+    edges = np.arange(26.0)
     summary: dict[str, Any] = {"events": library.events, "edges": edges}
     views = {"true": true_map, "measured": library.measured.hist, "unfolded": library.hist}
     for name, each in views.items():

@@ -44,7 +44,7 @@ def electron_response(full: ParticleLevel, bosons: int) -> Piece:
         slope_error = scatter / true[used].std() / math.sqrt(used.sum())
         return Piece({"detector": detector.model_dump(), "slope_error": slope_error})
 
-    return full.runner.once(label, full.key(), Piece, compute)
+    return full.runner.once(label, full.key(), compute)
 
 
 def _calibrate(

@@ -2,62 +2,66 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+import contextlib
+from collections.abc import Mapping
 from typing import Any
 
 import awkward as ak
 
 from d0recoil.errors import InputError, warn
-from d0recoil.events.cutflow import CutFlow, Selected
-from d0recoil.events.records import OPTIONAL, Boson
+from d0recoil.events.cutflow import Selected
+from d0recoil.events.records import RESERVED, common_length
 from d0recoil.events.selection import Selection
-from d0recoil.parsing.columns import Column, as_column, field_names, flat_values
-from d0recoil.parsing.convert import USABLE, Converted, convert, dropped_message
-from d0recoil.parsing.counting import USABLE_LEPTONS, Acceptance, convert_collection
-from d0recoil.parsing.layout import COLLECTION, Layout, find_layout, generated_boson
-from d0recoil.parsing.values import UnitCheck, Units, can_be_empty, informative
+from d0recoil.parsing.columns import Column, Lists, as_column, field_names, flat_values
+from d0recoil.parsing.layout import COLLECTION, KNOWN, generated_boson
+from d0recoil.parsing.naming import Names
+from d0recoil.parsing.plan import Plan, Request
+from d0recoil.parsing.reader import Reader
+from d0recoil.parsing.tally import Tally
+from d0recoil.parsing.values import Units, can_be_empty, informative
 
 _VECTOR_NAMES = {"x": "px", "y": "py", "z": "pz", "rho": "pt", "tau": "mass", "m": "mass"}
 _VECTOR_NAMES |= {"M": "mass", "t": "E", "e": "E", "energy": "E"}
 
 
-def unusable_rows(cutflow: CutFlow) -> int:
-    return cutflow.lost(USABLE) + cutflow.lost(USABLE_LEPTONS)
-
-
 def _build(
-    boson: Boson,
-    source: Any,
-    units: Units,
-    partial: bool,
-    *,
-    generator: bool = False,
-    count: Callable[[Layout, Mapping[str, Column]], Converted] | None = None,
+    request: Request, source: Any, units: Units, partial: bool, leptons: str | None = None
 ) -> Selected:
-    names = field_names(source)
+    reader = Reader.model_validate(vars(units) | {"leptons": leptons})
+    names, blank = Names(field_names(source)), list[str]()
     while True:
-        layout = find_layout(boson, names, generator=generator, jagged=count is not None)
-        columns = {name: as_column(name, source[name]) for name in layout.names}
+        plan = Plan.of(reader, request, names, blank)
+        optional = {name: plan.columns[name](source) for name in plan.layout.optional}
         empty = [
             name
-            for name in layout.optional
-            if not (partial or can_be_empty(name) or informative(name, columns[name]))
-            and len(flat_values(columns[name]))
+            for name, values in optional.items()
+            if not (partial or can_be_empty(name) or informative(name, values))
+            and len(flat_values(values))
         ]
         if not empty:
             break
         warn(f"No usable value is in {', '.join(empty)}. The events are made without it.")
-        names = [name for name in names if name not in empty]
-    check = UnitCheck(units)
-    check.add(columns)
-    check.conclude()
-    result = count(layout, columns) if count else convert(layout, columns, units, {})
-    if (dropped := unusable_rows(result.cutflow)) and not partial:
-        message = dropped_message(dropped, len(result.passed), result.faults)
-        if len(result.events) == 0:
-            raise InputError(f"No event is left: {message} Check these columns.")
-        warn(message)
-    return Selected(result.events, result.cutflow)
+        blank += empty
+    chunk = plan.convert(source)
+    if not partial:
+        tally = Tally.of(chunk._replace(counts={}))
+        if chunk.faults and not len(chunk.events):
+            raise InputError(f"No event is left: {tally.notices()[0]} Check these columns.")
+        warn(*tally.notices())
+    events, taken = chunk.events, {*KNOWN, *RESERVED, *plan.needed()}
+    for name, values in _plain_columns(source, [n for n in names.all if n not in taken]).items():
+        common_length({name: values, "the others": chunk.passed})
+        events = ak.with_field(events, values[chunk.passed], name)
+    return Selected(events, chunk.cutflow)
+
+
+def _plain_columns(source: Any, names: list[str]) -> Mapping[str, Column]:
+    """Those with one number for each event."""
+    found = {}
+    for name in names:
+        with contextlib.suppress(InputError):
+            found[name] = as_column(name, source[name])
+    return {name: values for name, values in found.items() if not isinstance(values, Lists)}
 
 
 def z_events(
@@ -71,7 +75,9 @@ def z_events(
         A mapping or awkward record with ``l1_pt l1_eta l1_phi l2_pt l2_eta l2_phi met_pt met_phi``
         and optionally ``sum_et weight luminosity vertex_z boson_pt boson_phi``. Cartesian
         components work too, and so does the recoil (``u_*`` or ``recoil_*``) in place of MET.
-        A lepton is massless unless it has a column ``*_mass`` or ``*_E``.
+        A lepton is massless unless it has a column ``*_mass`` or ``*_E``. Its charge is
+        ``l1_charge`` or ``l2_charge``. Any further column of one number for each event becomes
+        a field of the records, as it is.
     unit, angles
         "GeV" or "MeV"; "radians" or "degrees". The records are always in GeV.
     partial
@@ -84,14 +90,14 @@ def z_events(
     Selected
         The records, and a cut flow that counts the rows dropped as unusable.
     """
-    return _build("Z", columns, Units(unit, angles), partial)
+    return _build(Request("Z"), columns, Units(unit, angles), partial)
 
 
 def w_events(
     columns: Any, *, unit: str = "GeV", angles: str = "radians", partial: bool = False
 ) -> Selected:
     """Make W records from ``l_pt l_eta l_phi met_pt met_phi``; otherwise like `z_events`."""
-    return _build("W", columns, Units(unit, angles), partial)
+    return _build(Request("W"), columns, Units(unit, angles), partial)
 
 
 def generator_events(
@@ -102,21 +108,14 @@ def generator_events(
     The leptons are those after FSR, and ``photon_*``, flat or jagged, are their photons. The boson
     is the sum of all these, except for what ``boson_*`` columns state. Otherwise like `z_events`.
     """
-    boson = generated_boson(field_names(columns))
-    return _build(boson, columns, Units(unit, angles), partial, generator=True)
+    request = Request(generated_boson(field_names(columns)), generator=True)
+    return _build(request, columns, Units(unit, angles), partial)
 
 
 def _from_collection(
-    boson: Boson,
-    leptons: ak.Array,
-    met: Any,
-    acceptance: Acceptance,
-    units: Units,
-    partial: bool,
-    extras: dict[str, Any],
+    request: Request, leptons: ak.Array, met: Any, unit: str, partial: bool, extras: dict[str, Any]
 ) -> Selected:
-    if unknown := sorted(set(extras) - {*OPTIONAL, "boson"}):
-        raise InputError(f"Unknown column {unknown[0]!r}. Known: {', '.join(OPTIONAL)}, boson.")
+    Reader(columns={name: name for name in extras if name != "boson"})  # refuses a misspelt name
     if not isinstance(leptons, ak.Array) or leptons.ndim != 2:
         raise InputError("Expected the leptons as an awkward array with a list for each event.")
     source: dict[str, Any] = {name: each for name, each in extras.items() if each is not None}
@@ -127,11 +126,7 @@ def _from_collection(
     for field in leptons.fields:
         if (part := _VECTOR_NAMES.get(field, field)) in wanted:
             source[f"{COLLECTION}_{part}"] = leptons[field]
-
-    def count(layout: Layout, columns: Mapping[str, Column]) -> Converted:
-        return convert_collection(layout, columns, units, {}, acceptance, None)
-
-    return _build(boson, source, units, partial, count=count)
+    return _build(request, source, Units(unit), partial, COLLECTION)
 
 
 def _transverse_columns(prefix: str, vectors: Any) -> dict[str, Any]:
@@ -167,10 +162,10 @@ def z_events_from_leptons(
     unit, partial
         As in `z_events`.
     **columns
-        Any of ``sum_et, weight, luminosity, vertex_z`` and the true ``boson``.
+        Any of ``sum_et, weight, luminosity, vertex_z`` and the true ``boson``, and further
+        columns to carry along, such as ``njets``.
     """
-    acceptance = Acceptance(selection or Selection(), radius)
-    return _from_collection("Z", leptons, met, acceptance, Units(unit), partial, columns)
+    return _from_collection(Request("Z", selection, radius), leptons, met, unit, partial, columns)
 
 
 def w_events_from_leptons(
@@ -184,5 +179,4 @@ def w_events_from_leptons(
     **columns: Any,
 ) -> Selected:
     """Make W records of the events with just one accepted lepton. See `z_events_from_leptons`."""
-    acceptance = Acceptance(selection or Selection(), radius)
-    return _from_collection("W", leptons, met, acceptance, Units(unit), partial, columns)
+    return _from_collection(Request("W", selection, radius), leptons, met, unit, partial, columns)

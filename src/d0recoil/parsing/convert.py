@@ -3,31 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import NamedTuple
 
 import awkward as ak
 import numpy as np
 
 from d0recoil._typing import Booleans, Floats
 from d0recoil.errors import InputError
-from d0recoil.events.cutflow import CutFlow, count_cuts
+from d0recoil.events.cutflow import count_cuts
 from d0recoil.events.records import OPTIONAL, common_length, record
 from d0recoil.kinematics import magnitude, momenta
 from d0recoil.parsing._polar import cartesian, energy, longitudinal
 from d0recoil.parsing.columns import Column, Lists, Numbers, flat_values
-from d0recoil.parsing.layout import Layout
-from d0recoil.parsing.values import Units, usable
+from d0recoil.parsing.layout import KNOWN, Layout
+from d0recoil.parsing.tally import USABLE, Chunk
+from d0recoil.parsing.values import Units, can_be_empty, usable
 
-USABLE = "usable values"
 Vector = dict[str, Floats]
-
-
-class Converted(NamedTuple):
-    events: ak.Array
-    cutflow: CutFlow
-    passed: Booleans
-    faults: dict[str, int]
-    """For each column with unusable values, the number of rows that have one."""
 
 
 def one_per_event(name: str, values: Column) -> Numbers:
@@ -75,7 +66,7 @@ def four_vector(columns: Mapping[str, Numbers], prefix: str, units: Units) -> Ve
 
 def _photon_lists(columns: Mapping[str, Column], rows: int) -> tuple[dict[str, Lists], Booleans]:
     """The photons without padding, and the rows in which each is usable."""
-    given = {name: values for name, values in columns.items() if name.startswith("photon_")}
+    given = {k: values for k, values in columns.items() if k.startswith("photon_") and k in KNOWN}
     if not given:
         nothing = Lists(np.zeros(rows, dtype=np.int64), np.empty(0))
         return {f"photon_p{axis}": nothing for axis in "xyz"}, np.ones(rows, dtype=bool)
@@ -101,7 +92,9 @@ def _photon_lists(columns: Mapping[str, Column], rows: int) -> tuple[dict[str, L
 
 def _true_boson(columns: Mapping[str, Numbers], rebuilt: Vector, units: Units) -> Vector:
     """The boson from its own columns; the decay products supply whatever those leave open."""
-    given = {name[6:]: values for name, values in columns.items() if name.startswith("boson_")}
+    given = {
+        k[6:]: values for k, values in columns.items() if k.startswith("boson_") and k in KNOWN
+    }
     if not given:
         return rebuilt
     has_pt = "px" in given or "pt" in given
@@ -148,30 +141,35 @@ def _generator_fields(
 def _measured_fields(
     columns: Mapping[str, Numbers], leptons: list[Vector], units: Units
 ) -> dict[str, ak.Array]:
-    prefixes = {name.partition("_")[0] for name in columns}
+    prefixes = {name.partition("_")[0] for name in columns if name in KNOWN}
     source = next(prefix for prefix in ("met", "u", "recoil") if prefix in prefixes)
     met = transverse(columns, source, units)
     if source != "met":
         met = {part: -(u + sum(each[part] for each in leptons)) for part, u in met.items()}
     fields = {"met": momenta(**met)}
-    if "boson" in prefixes:
+    if "boson_px" in columns or "boson_pt" in columns:
         fields["boson"] = momenta(**transverse(columns, "boson", units))
     return fields
 
 
 def convert(
     layout: Layout, columns: Mapping[str, Column], units: Units, cuts: Mapping[str, Booleans]
-) -> Converted:
+) -> Chunk:
     """The records of the rows that pass the ``cuts`` and whose values are all usable."""
     rows = common_length(columns)
     flat = {
         name: one_per_event(name, values)
         for name, values in columns.items()
-        if not name.startswith("photon_")
+        if not (name.startswith("photon_") and name in KNOWN)
     }
-    good = {name: usable(name, values) for name, values in flat.items() if name != "boson_eta"}
+    generator = layout.kind.startswith("generator")
+    good = {
+        name: usable(name, values)
+        for name, values in flat.items()
+        if name != "boson_eta" and not can_be_empty(name)
+    }
     photons: dict[str, Lists] = {}
-    if layout.generator:
+    if generator:
         photons, good["photon_*"] = _photon_lists(columns, rows)
     bad = {name: ~mask for name, mask in good.items() if not mask.all()}
     whole = ~np.any(list(bad.values()), axis=0) if bad else np.ones(rows, dtype=bool)
@@ -188,10 +186,11 @@ def convert(
     leptons = [four_vector(flat, prefix, units) for prefix in layout.leptons]
     names = ("l1", "l2") if len(leptons) == 2 else ("lepton",)
     events = record(
+        layout.kind,
         **{name: momenta(**vector) for name, vector in zip(names, leptons, strict=True)},
         **(
             _generator_fields(flat, photons, leptons, units)
-            if layout.generator
+            if generator
             else _measured_fields(flat, leptons, units)
         ),
         **{
@@ -199,13 +198,19 @@ def convert(
             for name in OPTIONAL
             if name in flat
         },
+        **_charges(layout, flat),
+        **{k: v for k, v in flat.items() if k not in KNOWN and not k.endswith("_pdgId")},
     )
-    return Converted(events, cutflow, passed, {name: n for name, n in faults.items() if n})
+    return Chunk(events, cutflow, passed, {name: n for name, n in faults.items() if n}, {})
 
 
-def dropped_message(dropped: int, rows: int, faults: Mapping[str, int]) -> str:
-    where = ", ".join(f"{name} ({count:,})" for name, count in faults.items())
-    return (
-        f"{dropped:,} of {rows:,} rows were dropped for values that are missing, not finite, "
-        f"impossible or a placeholder such as -999, in: {where}."
-    )
+def _charges(layout: Layout, columns: Mapping[str, Numbers]) -> dict[str, Floats]:
+    """±1, or NaN: an unknown charge drops no event, since most analyses never use it."""
+    found = {}
+    for prefix in layout.leptons:
+        for part, sign in (("pdgId", -1.0), ("charge", 1.0)):
+            if (values := columns.get(f"{prefix}_{part}")) is not None:
+                name = "charge" if layout.kind.startswith("generator") else f"{prefix}_charge"
+                known = usable(part, values) & (values != 0)
+                found[name] = np.where(known, sign * np.sign(values, dtype=np.float64), np.nan)
+    return found

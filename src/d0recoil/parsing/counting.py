@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,18 +13,10 @@ from d0recoil.events.records import common_length
 from d0recoil.events.selection import Selection
 from d0recoil.kinematics import column, magnitude
 from d0recoil.parsing.columns import Column, Lists, Numbers
-from d0recoil.parsing.convert import Converted, convert, one_per_event, row_weights
+from d0recoil.parsing.convert import convert, one_per_event, row_weights
 from d0recoil.parsing.layout import COLLECTION, Layout
+from d0recoil.parsing.tally import USABLE_LEPTONS, Chunk
 from d0recoil.parsing.values import Units, usable
-
-USABLE_LEPTONS = "usable leptons"
-
-
-class Acceptance(NamedTuple):
-    """Which leptons count: the pT and η cuts, and the calorimeter's radius for detector η."""
-
-    selection: Selection
-    radius: float | None
 
 
 def _collection(columns: Mapping[str, Column]) -> tuple[Lists, dict[str, Numbers]]:
@@ -50,14 +41,15 @@ def convert_collection(
     columns: Mapping[str, Column],
     units: Units,
     cuts: Mapping[str, Booleans],
-    acceptance: Acceptance,
     identified: Booleans | None,
-) -> Converted:
+    selection: Selection | None,
+    radius: float | None,
+) -> Chunk:
     """Count the leptons that are ``identified`` and accepted, and make records of the candidates.
 
     Exactly one makes a W. Exactly two of opposite charge make a Z, with the harder one first.
     """
-    rows = common_length(columns)
+    rows, acceptance = common_length(columns), selection or Selection()
     shape, parts = _collection(columns)
     sizes = ("pt",) if "pt" in parts else ("px", "py")
     along = "eta" if "eta" in parts else "pz"
@@ -68,7 +60,7 @@ def convert_collection(
         unknown &= identified
         present &= identified
     size = column(parts["pt"]) if "pt" in parts else magnitude(*(column(parts[p]) for p in sizes))
-    hard = np.flatnonzero(present & (size * units.to_gev > acceptance.selection.lepton_pt))
+    hard = np.flatnonzero(present & (size * units.to_gev > acceptance.lepton_pt))
     sound = usable(along, parts[along][hard])
     unknown[hard[~sound]] = True
     hard = hard[sound]
@@ -76,11 +68,11 @@ def convert_collection(
     eta = column(parts[along][hard])
     if along == "pz":
         eta = np.arcsinh(eta / size[hard])
-    if acceptance.radius is not None and "vertex_z" in columns:
+    if radius is not None and "vertex_z" in columns:
         z = one_per_event("vertex_z", columns["vertex_z"])
         z = np.where(usable("vertex_z", z), column(z), 0.0)  # such rows are dropped further on
-        eta = np.arcsinh(np.sinh(eta) + z[shape.owners[hard]] / acceptance.radius)
-    counted = hard[np.abs(eta) < acceptance.selection.lepton_eta]
+        eta = np.arcsinh(np.sinh(eta) + z[shape.owners[hard]] / radius)
+    counted = hard[np.abs(eta) < acceptance.lepton_eta]
     owners = shape.owners[counted]
 
     wanted = len(layout.leptons)
@@ -90,7 +82,7 @@ def convert_collection(
     steps = {**cuts, USABLE_LEPTONS: known}
     steps["exactly two leptons" if wanted == 2 else "exactly one lepton"] = enough
     if wanted == 2:
-        charge = column(parts.pop("charge" if "charge" in parts else "pdgId")[counted])
+        charge = column(parts["charge" if "charge" in parts else "pdgId"][counted])
         known[owners[~usable("charge", charge)]] = False
         steps["opposite charge"] = np.bincount(owners, charge > 0, rows) == 1
     passed, cutflow = count_cuts(rows, row_weights(columns), steps)
@@ -103,12 +95,13 @@ def convert_collection(
     flat: dict[str, Column] = {
         name: one_per_event(name, values)[kept]
         for name, values in columns.items()
-        if not name.startswith(COLLECTION)
+        if not name.startswith(f"{COLLECTION}_")
     }
     for prefix, index in zip(layout.leptons, chosen.T, strict=True):
         flat |= {f"{prefix}_{part}": values[index] for part, values in parts.items()}
     result = convert(layout, flat, units, {})
     passed[kept] = result.passed
     lost = int(np.count_nonzero(np.all([~known, *cuts.values()], axis=0)))
-    faults = ({"the leptons' lists": lost} if lost else {}) | result.faults
-    return Converted(result.events, cutflow.then(result.cutflow), passed, faults)
+    faults = ({"the leptons' lists": lost} if lost else {}) | dict(result.faults)
+    counts = {} if selection else {"beyond_default_eta": len(hard) - len(counted)}
+    return Chunk(result.events, cutflow.then(result.cutflow), passed, faults, counts)

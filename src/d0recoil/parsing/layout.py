@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple, TypeAlias
 
 from d0recoil.errors import InputError
-from d0recoil.events.records import GENERATED, OPTIONAL, Boson
+from d0recoil.events.records import CHARGES, GENERATED, OPTIONAL, Boson
 from d0recoil.parsing.columns import listing
 
 Form: TypeAlias = tuple[str, ...]
@@ -30,6 +30,7 @@ def _forms(prefixes: str, forms: Iterable[Form]) -> list[Form]:
 _BALANCE = _forms("met u recoil", _TRANSVERSE)
 _CHARGE = _forms(COLLECTION, [("charge",), ("pdgId",)])
 KNOWN = frozenset(OPTIONAL).union(
+    *CHARGES.values(),
     *_forms(f"l l1 l2 nu photon boson {COLLECTION}", _SPATIAL + _ENERGY),
     *_forms("boson", _LONGITUDINAL),
     *_BALANCE,
@@ -38,10 +39,10 @@ KNOWN = frozenset(OPTIONAL).union(
 
 
 class Layout(NamedTuple):
-    """The columns to read, and the prefixes of the record's one or two leptons."""
+    """The kind of record, the prefixes of its leptons (none for GenPart), and its columns."""
 
+    kind: str
     leptons: tuple[str, ...]
-    generator: bool
     required: tuple[str, ...]
     optional: tuple[str, ...]
 
@@ -71,8 +72,6 @@ def find_layout(
     found: Iterable[str] | None = None,
 ) -> Layout:
     """Choose among the ``available`` names, or say what is missing among the ``found`` columns."""
-    if boson not in MEASURED:
-        raise InputError(f"The boson must be 'W' or 'Z', not {boson!r}.")
     leptons = (GENERATED if generator else MEASURED)[boson]
     prefixes = (COLLECTION,) if jagged else leptons
     needs = {}
@@ -98,10 +97,15 @@ def find_layout(
         extras += [_forms("photon", _SPATIAL), [("weight",)]]
     else:
         extras += [[(name,)] for name in OPTIONAL]
+    if not jagged:
+        extras += [[CHARGES[boson][: 1 if generator else 2]]]
+    elif boson == "W":
+        extras += [_CHARGE]
+    further = [name for name in named if name not in KNOWN]
     return Layout(
+        f"generator {boson}" if generator else boson,
         leptons,
-        generator,
-        required=tuple(name for form in chosen.values() for name in form),
+        required=(*(name for form in chosen.values() for name in form), *further),
         optional=tuple(name for forms in extras for name in _choose(forms, available, named)),
     )
 

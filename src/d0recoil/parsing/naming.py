@@ -6,11 +6,11 @@ import difflib
 import re
 import unicodedata
 from collections.abc import Iterable
-from typing import Any
 
 from d0recoil.errors import InputError
 from d0recoil.parsing.columns import listing
 from d0recoil.parsing.layout import COLLECTION, KNOWN
+from d0recoil.parsing.reader import Reader
 
 _SPELLINGS = {"mass": ("mass", "m"), "E": ("E", "energy")}
 # NanoAOD of several versions, then the two releases of ATLAS Open Data.
@@ -67,20 +67,20 @@ class Names:
         ]
 
 
-def match_columns(sample: Any, names: Names) -> dict[str, str]:
-    """Our name → the file's, for every column that the file has."""
+def match_columns(reader: Reader, names: Names) -> dict[str, str]:
+    """Our name → the file's, or an expression, for every column that the file has."""
     matched = {}
     for ours in sorted(KNOWN):
         prefix, _, part = ours.rpartition("_")
         if prefix == COLLECTION:
-            prefix = sample.leptons or ""
+            prefix = reader.leptons or ""
             if not prefix:
                 continue
         spellings = [f"{prefix}_{each}" for each in _SPELLINGS.get(part, (part,))]
         found = names.find(*spellings) if prefix else names.find(ours)
         if found and not found.startswith("Photon_"):  # NanoAOD's are reconstructed, not FSR
             matched[ours] = found
-    if not any(name.startswith("met_") for name in sample.columns):
+    if not any(name.startswith("met_") and name in KNOWN for name in reader.columns):
         for pt, phi, sum_et in _MET_FAMILIES:
             size, angle = names.find(pt), names.find(phi)
             if size and angle:
@@ -90,13 +90,13 @@ def match_columns(sample: Any, names: Names) -> dict[str, str]:
                 break
     if weight := names.find("weight", *WEIGHTS):
         matched["weight"] = weight
-    if sample.leptons and not any(
-        name.startswith(f"{COLLECTION}_") for name in (*matched, *sample.columns)
+    if not reader.leptons and (charge := names.find("charge")):  # as generator records name it
+        matched = {"l_charge": charge, "l1_charge": charge} | matched
+    if reader.leptons and not any(
+        name.startswith(f"{COLLECTION}_") for name in (*matched, *reader.columns)
     ):
         raise InputError(
-            f"There is no collection {sample.leptons!r}: no column such as {sample.leptons}_pt. "
+            f"There is no collection {reader.leptons!r}: no column such as {reader.leptons}_pt. "
             f"Set leptons to one of those found: {listing(names.collections())}."
         )
-    return matched | {
-        ours: names.require(theirs, f"columns.{ours}") for ours, theirs in sample.columns.items()
-    }
+    return matched | reader.columns

@@ -11,9 +11,11 @@ import numpy as np
 from d0recoil._typing import Booleans
 from d0recoil.errors import InputError
 from d0recoil.parsing.columns import Column, Numbers, flat_values
+from d0recoil.parsing.layout import KNOWN
 
 PLACEHOLDERS = (-999, -9999, -99999)
 _HUGE = 1e15  # finite, so that the largest float32, another placeholder, is out of range too
+_LARGEST = 1e38
 _RANGES = {
     **dict.fromkeys(("pt", "E", "et", "luminosity"), (0.0, _HUGE)),
     **dict.fromkeys(("eta", "rapidity"), (-50.0, 50.0)),
@@ -49,6 +51,9 @@ class Units:
 
 
 def _range(name: str) -> tuple[float, float]:
+    # The user's own column may hold anything, such as a hash.
+    if name not in KNOWN and f"l_{name}" not in KNOWN:
+        return -_LARGEST, _LARGEST
     return _RANGES.get(name.rpartition("_")[2], (-_HUGE, _HUGE))
 
 
@@ -76,8 +81,8 @@ def informative(name: str, values: Column) -> bool:
 
 
 def can_be_empty(name: str) -> bool:
-    """Whether a column without one usable value is still right: events may have no photon."""
-    return name.startswith("photon_")
+    """Whether a column without one usable value is still harmless, as with no photon."""
+    return name.startswith("photon_") or name.endswith(("_charge", "_pdgId"))
 
 
 class UnitCheck:
@@ -108,12 +113,10 @@ class UnitCheck:
                 raise self._error(*key)
 
     def conclude(self) -> None:
-        """Judge what was counted, and start afresh. Too few values carry over to the next file."""
-        for key, seen in list(self._seen.items()):
-            if seen >= _FEWEST:
-                if self._absurd[key] > 0.6 * seen:
-                    raise self._error(*key)
-                del self._seen[key], self._absurd[key]
+        """Judge what was counted."""
+        for key, seen in self._seen.items():
+            if seen >= _FEWEST and self._absurd[key] > 0.6 * seen:
+                raise self._error(*key)
 
     def _fault(self, prefix: str, part: str, size: Numbers) -> tuple[str, Booleans] | None:
         if part == "phi":

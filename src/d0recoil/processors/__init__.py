@@ -1,10 +1,10 @@
 """coffea processors: a library from Z events, its overlay, and W histograms and templates."""
 
-from d0recoil.processors.chunks import Reader
+from d0recoil.analysis.passes import HistogramOutput
 from d0recoil.processors.library import LibraryOutput, LibraryProcessor
-from d0recoil.processors.outputs import ByDataset, HistogramOutput, TemplateOutput
+from d0recoil.processors.outputs import ByDataset, Reader
 from d0recoil.processors.overlay import OverlayProcessor
-from d0recoil.processors.w import TemplateProcessor, WProcessor
+from d0recoil.processors.w import TemplateOutput, TemplateProcessor, WProcessor
 
 __all__ = [
     "ByDataset",

@@ -3,55 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
-from d0recoil.analysis.data import detector_for
-from d0recoil.analysis.library_stage import warn_of_model
+from d0recoil.analysis.library_checks import luminosity_match
+from d0recoil.analysis.passes import HistogramOutput, ZData, ZPass
+from d0recoil.analysis.pipeline import Pipeline
 from d0recoil.analysis.settings import AnalysisSettings
 from d0recoil.analysis.workers import open_workers
-from d0recoil.analysis.z_simulation import response_residuals
-from d0recoil.checks.edge import Tails
 from d0recoil.detector import Detector
-from d0recoil.errors import InputError, warn
-from d0recoil.events import Selection, select_library_z
-from d0recoil.parsing.counting import Acceptance
-from d0recoil.processors.chunks import Chunk, Reader
-from d0recoil.processors.outputs import Output, Processor
-from d0recoil.recoil import (
-    BosonResponse,
-    LibraryBinning,
-    LibraryInput,
-    RecoilLibrary,
-    build_library,
-    correct_z,
-)
+from d0recoil.errors import InputError, gathered_warnings
+from d0recoil.events import Selection
+from d0recoil.parsing.plan import Request
+from d0recoil.parsing.tally import Chunk
+from d0recoil.processors.outputs import Columns, Processor, Reader
+from d0recoil.processors.w import w_data
+from d0recoil.recoil import BosonResponse, LibraryBinning, RecoilLibrary
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class LibraryOutput(Output):
+class LibraryOutput(ZData):
     """The binned Z events as ``measured``, their ``cutflow``, and what `library` needs besides."""
-
-    measured: LibraryInput
-    detector: Detector
-    selection: Selection
-    fields: frozenset[str]
-    tails: Tails
-
-    def _merged(self, other: Self) -> dict[str, Any]:
-        for name in ("detector", "selection"):
-            if getattr(self, name).model_dump_json() != getattr(other, name).model_dump_json():
-                raise InputError(f"Z events of another {name} cannot merge. Use one for all.")
-        if uneven := sorted((self.fields ^ other.fields) & {"sum_et", "vertex_z", "luminosity"}):
-            raise InputError(
-                f"Only some of the Z files have {', '.join(uneven)}, so their events would be "
-                f"corrected differently. Give the reader ignore={uneven}."
-            )
-        return {
-            "measured": self.measured + other.measured,
-            "fields": self.fields | other.fields,
-            "tails": self.tails + other.tails,
-        }
 
     def library(
         self,
@@ -63,7 +33,7 @@ class LibraryOutput(Output):
         scheduler: Any = None,
         **options: Any,
     ) -> RecoilLibrary:
-        """Unfold the Z events into a library, with the warnings that `Analysis` gives.
+        """Unfold the Z events into a library, with the checks of `Analysis.build_library`.
 
         Parameters
         ----------
@@ -77,7 +47,7 @@ class LibraryOutput(Output):
         **options
             ``unfolding``, ``iterations`` and ``response_events``, as in ``[library]``.
         """
-        binning, fields = self.measured.binning, sorted(self.fields)
+        binning = self.measured.binning
         if fixed := sorted(options.keys() & {*LibraryBinning.model_fields, "reweight_luminosity"}):
             raise InputError(f"The events are binned already, so {fixed[0]} cannot be set here.")
         settings = AnalysisSettings.model_validate(
@@ -94,25 +64,11 @@ class LibraryOutput(Output):
             raise InputError(
                 f"The library would be empty. Check the cuts and the weights:\n{self.cutflow}"
             )
-        if message := self.tails.message:
-            warn(message)
-        if response is None and settings.library.unfolding != "none":
-            detector = detector_for(settings, "Z", fields)
-            warn_of_model(settings, detector, fields)
-            with open_workers(scheduler=scheduler) as workers:
-                residuals = response_residuals(settings, detector, workers)
-            response = BosonResponse.from_residuals(residuals, binning)
-        sections = {"generator", "detector", "selection", "library", "seed"}
-        return build_library(
-            self.measured,
-            response,
-            unfolding=settings.library.unfolding,
-            iterations=settings.library.iterations,
-            provenance={
-                "settings": settings.model_dump(mode="json", include=sections),
-                "cutflow": self.cutflow.to_list(),
-            },
-        )
+        with gathered_warnings(), open_workers(scheduler=scheduler) as workers:
+            run = Pipeline(
+                settings, workers, library_only=True, binned=self, given_response=response
+            )
+            return run.checked_library()
 
 
 class LibraryProcessor(Processor[LibraryOutput]):
@@ -124,6 +80,9 @@ class LibraryProcessor(Processor[LibraryOutput]):
         A `Reader` or a dict of its keys, such as ``{"leptons": "Muon"}``.
     detector, selection, binning
         The lepton model, the cuts and the library's bins. The defaults are the paper's.
+    match
+        The outputs ``(z, w)`` of an earlier `LibraryProcessor` and of a `WProcessor`. The Z events
+        are then reweighted to the luminosity of the W events, as `Analysis` does.
     """
 
     def __init__(
@@ -133,23 +92,14 @@ class LibraryProcessor(Processor[LibraryOutput]):
         detector: Detector | None = None,
         selection: Selection | None = None,
         binning: LibraryBinning | None = None,
+        match: tuple[LibraryOutput, HistogramOutput] | None = None,
     ) -> None:
-        super().__init__(reader)
         self.detector = Detector.model_validate(detector or {})
         self.selection = Selection.model_validate(selection or {})
         self.binning = LibraryBinning.model_validate(binning or {})
+        super().__init__(reader, Request("Z", self.selection, self.detector.radius))
+        self._match = match and luminosity_match(match[0], w_data(match[1]), used=True)
 
-    def _fill(self, chunk: Chunk, origin: Mapping[str, Any]) -> LibraryOutput:  # noqa: ARG002
-        radius = self.detector.radius
-        read = chunk.measured("Z", Acceptance(self.selection, radius))
-        selected, flow = select_library_z(read.events, self.selection, radius=radius)
-        return LibraryOutput(
-            cutflow=read.cutflow.then(flow),
-            faults=read.faults,
-            counts={},
-            measured=LibraryInput.from_events(correct_z(selected, self.detector), self.binning),
-            detector=self.detector,
-            selection=self.selection,
-            fields=frozenset(selected.fields),
-            tails=Tails.of(selected),
-        )
+    def _fill(self, chunk: Chunk, table: Columns) -> LibraryOutput:  # noqa: ARG002
+        found = ZPass(self.detector, self.selection, self.binning, self._match)(chunk)
+        return LibraryOutput(**vars(found))

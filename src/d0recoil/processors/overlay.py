@@ -11,14 +11,16 @@ import numpy as np
 from d0recoil._random import keys_from_numbers
 from d0recoil._settings import suggest
 from d0recoil._typing import Keys
-from d0recoil.analysis.overlay import exact_detector, new_columns
+from d0recoil.analysis.overlay import exact_detector, new_columns, warn_unless_keyed
+from d0recoil.analysis.passes import HistogramOutput
 from d0recoil.detector import Detector
 from d0recoil.errors import InputError
-from d0recoil.events.records import GENERATED, Boson, weights
+from d0recoil.events.records import Boson, weights
 from d0recoil.kinematics import components, magnitude, momenta, u_parallel, u_perpendicular
-from d0recoil.parsing.columns import Lists
-from d0recoil.processors.chunks import Chunk, Reader
-from d0recoil.processors.outputs import HistogramOutput, Processor, generator_counts
+from d0recoil.parsing.columns import Lists, as_column
+from d0recoil.parsing.plan import Request
+from d0recoil.parsing.tally import Chunk
+from d0recoil.processors.outputs import Columns, Processor, Reader
 from d0recoil.processors.w import checked_seed, digest, portable
 from d0recoil.recoil import RecoilLibrary, RecoilModel
 
@@ -74,22 +76,22 @@ class OverlayProcessor(Processor[HistogramOutput]):
         key: str | None = None,
         seed: int = 0,
     ) -> None:
-        super().__init__(reader)
-        if boson not in GENERATED:
-            raise InputError(f"The boson must be 'W' or 'Z', not {boson!r}.")
         if detector is None and isinstance(recoil, RecoilLibrary):
             detector = exact_detector(recoil)
         self.detector = Detector.model_validate(detector or {"preset": "ideal"})
+        super().__init__(reader, Request(boson, generator=True, lepton=self.detector.lepton))
         self.recoil, self.seed = portable(recoil), checked_seed(seed)
+        warn_unless_keyed(recoil)
         self.boson, self.key = boson, key
         self.histograms: dict[str, list[Any]] = {
             name: list(axes) if isinstance(axes, list | tuple) else [axes]
             for name, axes in (histograms or _default_axes(boson)).items()
         }
 
-    def _numbers(self, chunk: Chunk, origin: Mapping[str, Any], rows: int) -> Keys:
+    def _numbers(self, table: Columns, rows: int) -> Keys:
+        origin = table.origin
         if self.key is not None:
-            values = chunk.column(self.key, "key")
+            values = as_column(self.key, table[table.names.require(self.key, "key")])
             if isinstance(values, Lists) or values.dtype.kind not in "iu":
                 raise InputError(f"The key {self.key!r} must have an integer in every row.")
             return values.astype(np.uint64)
@@ -101,18 +103,17 @@ class OverlayProcessor(Processor[HistogramOutput]):
         file = digest(str(origin.get("fileuuid") or origin.get("filename")).encode())
         return np.arange(rows, dtype=np.uint64) + np.uint64(file // 2 + origin.get("entrystart", 0))
 
-    def _fill(self, chunk: Chunk, origin: Mapping[str, Any]) -> HistogramOutput:
-        read = chunk.generated(self.boson, self.detector.lepton)
-        numbers = self._numbers(chunk, origin, len(read.passed))[read.passed]
-        keys, boson = keys_from_numbers(numbers, self.seed), read.events["boson"]
-        columns = new_columns(read.events, self.boson == "Z", self.detector, self.recoil, keys)
+    def _fill(self, chunk: Chunk, table: Columns) -> HistogramOutput:
+        numbers = self._numbers(table, len(chunk.passed))[chunk.passed]
+        keys, boson = keys_from_numbers(numbers, self.seed), chunk.events["boson"]
+        columns = new_columns(chunk.events, self.boson == "Z", self.detector, self.recoil, keys)
         u = momenta(px=columns["recoil_px"], py=columns["recoil_py"])
         columns |= {
             "boson_pt": magnitude(*components(boson)),
             "u_parallel": u_parallel(u, boson),
             "u_perpendicular": u_perpendicular(u, boson),
         }
-        weight, hists = weights(read.events) * columns["efficiency"], {}
+        weight, hists = weights(chunk.events) * columns["efficiency"], {}
         for name, axes in self.histograms.items():
             if unknown := [axis.name for axis in axes if axis.name not in columns]:
                 raise InputError(
@@ -122,9 +123,6 @@ class OverlayProcessor(Processor[HistogramOutput]):
             hists[name] = hist.Hist(*axes, storage=hist.storage.Weight())
             hists[name].fill(*(columns[axis.name] for axis in axes), weight=weight)
         borrowed = int(np.count_nonzero(columns.get("recoil_borrowed", ())))
-        return HistogramOutput(
-            cutflow=read.cutflow,
-            faults=read.faults,
-            counts=generator_counts(read) | {"borrowed": borrowed},
-            hists=hists,
+        return HistogramOutput.of(
+            chunk._replace(counts={**chunk.counts, "borrowed": borrowed}), hists=hists
         )

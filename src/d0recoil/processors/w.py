@@ -4,25 +4,22 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from d0recoil.analysis.passes import HistogramOutput, WData, WPass, averaged, lepton_model
+from d0recoil.analysis.w_simulation import photon_notices, template_notices
 from d0recoil.detector import Detector
 from d0recoil.errors import InputError
-from d0recoil.events import Selection, select_w
-from d0recoil.fitting import Binning, LineShape, histogram_w
+from d0recoil.events import Selection
+from d0recoil.fitting import Binning, LineShape, Templates, fill_templates
 from d0recoil.kinematics import components
-from d0recoil.parsing.counting import Acceptance
-from d0recoil.processors.chunks import Chunk, Reader
-from d0recoil.processors.outputs import (
-    HistogramOutput,
-    Processor,
-    TemplateOutput,
-    generator_counts,
-)
-from d0recoil.recoil import RecoilLibrary, RecoilModel
-from d0recoil.templates.fill import fill_templates
+from d0recoil.parsing.plan import Request
+from d0recoil.parsing.tally import Chunk, Tally
+from d0recoil.processors.outputs import Columns, Processor, Reader
+from d0recoil.recoil import LuminosityProfile, RecoilLibrary, RecoilModel
 
 
 def portable(recoil: RecoilModel) -> RecoilModel:
@@ -47,6 +44,28 @@ def digest(content: bytes) -> int:
     return int.from_bytes(hashlib.blake2b(content, digest_size=8).digest())
 
 
+def w_data(output: HistogramOutput) -> WData:
+    if not isinstance(output, WData):
+        raise InputError(
+            f"Expected a WProcessor's output for one dataset, not a {type(output).__name__}."
+        )
+    return output
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TemplateOutput(Tally):
+    """The ``templates``, with the ``cutflow`` of reading the generator events."""
+
+    _SHARED = ("fsr",)
+
+    templates: Templates
+    fsr: bool = True
+
+    def notices(self) -> list[str]:
+        photons = photon_notices(self, fsr=self.fsr)
+        return [*super().notices(), *photons, *template_notices(self.templates)]
+
+
 class WProcessor(Processor[HistogramOutput]):
     """Select W candidates, and fill the histograms ``"mt"``, ``"pt"`` and ``"met"`` for the fits.
 
@@ -61,21 +80,14 @@ class WProcessor(Processor[HistogramOutput]):
         selection: Selection | None = None,
         binning: Binning | None = None,
     ) -> None:
-        super().__init__(reader)
-        self.radius = Detector.model_validate(detector or {}).radius
+        self.detector = Detector.model_validate(detector or {})
         self.selection = Selection.model_validate(selection or {})
         self.binning = Binning.model_validate(binning or {})
+        self.radius = self.detector.radius
+        super().__init__(reader, Request("W", self.selection, self.radius))
 
-    def _fill(self, chunk: Chunk, origin: Mapping[str, Any]) -> HistogramOutput:  # noqa: ARG002
-        read = chunk.measured("W", Acceptance(self.selection, self.radius))
-        selected, flow = select_w(read.events, self.selection, radius=self.radius)
-        plain_eta = self.radius is not None and "vertex_z" not in selected.fields
-        return HistogramOutput(
-            cutflow=read.cutflow.then(flow),
-            faults=read.faults,
-            counts={"without_vertex_z": plain_eta * len(selected)},
-            hists=histogram_w(selected, self.binning),
-        )
+    def _fill(self, chunk: Chunk, table: Columns) -> HistogramOutput:  # noqa: ARG002
+        return WPass(self.detector, self.selection, self.binning)(chunk)
 
 
 class TemplateProcessor(Processor[TemplateOutput]):
@@ -92,6 +104,10 @@ class TemplateProcessor(Processor[TemplateOutput]):
         A `Reader` or a dict of its keys.
     line_shape, detector, selection, binning, uses
         As in `fill_templates`. From GenPart, only decays to ``detector.lepton`` are taken.
+    data
+        The output of the `WProcessor` that is to be fitted. The simulation then follows its
+        luminosity and its kind of η cut, as in `Analysis`. Without it, the luminosity is the mean
+        that a library has recorded.
     """
 
     def __init__(
@@ -105,10 +121,18 @@ class TemplateProcessor(Processor[TemplateOutput]):
         binning: Binning | None = None,
         uses: int = 1,
         seed: int = 1,
+        data: HistogramOutput | None = None,
     ) -> None:
-        super().__init__(reader)
         self.recoil, self.seed = portable(recoil), checked_seed(seed)
-        self.detector = Detector.model_validate(detector or {})
+        model = Detector.model_validate(detector or {})
+        super().__init__(reader, Request("W", generator=True, lepton=model.lepton))
+        made = recoil.provenance if isinstance(recoil, RecoilLibrary) else {}
+        self._fsr, profile = made.get("settings", {}).get("generator", {}).get("fsr", True), None
+        if data is not None:
+            model, profile = lepton_model(w_data(data), model), w_data(data).luminosity
+        elif made.get("mean_luminosity") is not None:
+            profile = LuminosityProfile.of([made["mean_luminosity"]])
+        self.detector: Detector = averaged(model, profile)
         self.options: dict[str, Any] = {
             "line_shape": LineShape.model_validate(line_shape),
             "selection": Selection.model_validate(selection or {}),
@@ -117,15 +141,9 @@ class TemplateProcessor(Processor[TemplateOutput]):
         }
         fill_templates([], self.detector, self.recoil, **self.options)  # fail here, not on a worker
 
-    def _fill(self, chunk: Chunk, origin: Mapping[str, Any]) -> TemplateOutput:
-        read = chunk.generated("W", self.detector.lepton)
+    def _fill(self, chunk: Chunk, table: Columns) -> TemplateOutput:
         # Single precision, since machines may round the last bit of a cosine differently.
-        content = digest(components(read.events["l1"])[0][:100].astype("<f4").tobytes())
-        rng = np.random.default_rng([self.seed, origin.get("entrystart", 0), content])
-        templates = fill_templates(read.events, self.detector, self.recoil, rng=rng, **self.options)
-        return TemplateOutput(
-            cutflow=read.cutflow,
-            faults=read.faults,
-            counts=generator_counts(read),
-            templates=templates,
-        )
+        content = digest(components(chunk.events["l1"])[0][:100].astype("<f4").tobytes())
+        rng = np.random.default_rng([self.seed, table.origin.get("entrystart", 0), content])
+        found = fill_templates(chunk.events, self.detector, self.recoil, rng=rng, **self.options)
+        return TemplateOutput.of(chunk, templates=found, fsr=self._fsr)

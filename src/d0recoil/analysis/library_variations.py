@@ -1,0 +1,189 @@
+"""The libraries behind the budget, on the coarse axes. They do not depend on the fits."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import hist
+import numpy as np
+
+from d0recoil.analysis.passes import VariedZData
+from d0recoil.analysis.seeds import stream
+from d0recoil.analysis.settings import AnalysisSettings
+from d0recoil.analysis.workers import Held, Workers
+from d0recoil.analysis.z_simulation import ZSimulation
+from d0recoil.detector import Detector
+from d0recoil.recoil import BosonResponse, LibraryInput
+from d0recoil.recoil.binning import widen
+from d0recoil.recoil.prior import COMPONENTS, INTERVALS, SmoothPrior
+from d0recoil.recoil.response import CoarseResponse, Residuals
+from d0recoil.recoil.unfold import Method, reshaped_prior, smooth_prior, unfold_recoils
+from d0recoil.uncertainties.variations import detector_variations
+
+_SIMULATED_Z = 0.1  # for each simulated W candidate
+_MIN_SIMULATED_Z = 60_000
+_MIN_WIDER = 1.2
+
+
+class CoarseMap(NamedTuple):
+    """A library's map and its effective events, as `Influence.level` takes them."""
+
+    hist: hist.Hist
+    events: float
+
+
+class VariedLibraries(NamedTuple):
+    """By source and name, which of the ``maps`` is the changed one and which its reference."""
+
+    maps: list[CoarseMap]
+    pairs: dict[str, dict[str, tuple[int, int]]]
+
+
+@dataclass(frozen=True, eq=False)
+class _Change:
+    """What differs from the nominal library."""
+
+    measured: LibraryInput | None = None
+    residuals: Held[Residuals] | None = None
+    response: Mapping[str, float] | None = None  # the arguments of Residuals.varied
+    method: Method | None = None
+    prior_shape: dict[str, int] | None = None
+    prior: SmoothPrior | None = None
+    waves: int = 0  # of a sinusoidal prior
+    fine: bool = False
+    afresh: bool = False
+
+
+Pairs = dict[str, tuple[_Change, _Change]]  # a changed library, and the one to compare it with
+
+
+@dataclass(frozen=True)
+class Unfolder:
+    """Unfolds libraries that differ a little from this one."""
+
+    measured: LibraryInput
+    response: BosonResponse | None
+    method: Method
+    prior: SmoothPrior | None
+
+    def __call__(self, change: _Change, residuals: Residuals | None) -> CoarseMap:
+        measured, response = change.measured or self.measured, self.response
+        if residuals is not None:
+            residuals = residuals.varied(**change.response) if change.response else residuals
+            response = CoarseResponse.from_residuals(residuals, measured.binning)
+        prior: Any = change.prior
+        if change.prior_shape and response is not None and self.prior is not None:
+            prior = reshaped_prior(self.prior, measured, response, **change.prior_shape)
+        elif change.waves:
+            pt, psi, _ = measured.binning.axes()
+            phase = change.waves * (pt.centers[:, None] / 10 + psi.centers)
+            prior = (1 + 0.5 * np.sin(phase))[..., None]
+        true = unfold_recoils(
+            measured,
+            response,
+            change.method or self.method,
+            coarse=not change.fine,
+            near=None if change.afresh else self.prior,
+            prior=prior,
+        ).hist
+        axes = measured.binning.coarse_axes()
+        coarse = hist.Hist(*axes, data=widen(true.values(), true.axes, axes))
+        return CoarseMap(coarse, measured.effective_events)
+
+    def replica(
+        self, seed: int, number: int, prior: SmoothPrior | None
+    ) -> tuple[CoarseMap, SmoothPrior | None]:
+        """A bootstrap replica and its fitted prior. Given that prior, it takes far less time."""
+        measured = self.measured.resampled(stream(seed, "replica", number))
+        true = unfold_recoils(
+            measured, self.response, self.method, coarse=True, near=self.prior, prior=prior
+        )
+        return CoarseMap(true.hist, measured.effective_events), true.prior
+
+
+def vary_library(
+    settings: AnalysisSettings,
+    unfolder: Unfolder,
+    z: VariedZData,
+    detector: Detector,
+    residuals: Held[Residuals] | None,
+    workers: Workers,
+) -> VariedLibraries:
+    size = max(round(_SIMULATED_Z * settings.uncertainties.events), _MIN_SIMULATED_Z)
+    thinned = residuals and workers.submit(partial(Residuals.thinned, size=size), residuals)
+    groups = {
+        "model": _model_changes(z, detector, thinned),
+        "unfolding": _unfolding_changes(unfolder.method),
+        "fsr": _fsr_changes(unfolder),
+        "acceptance": {},
+    }
+    if z.varied["wide"].effective_events >= _MIN_WIDER * z.measured.effective_events:
+        # Z events with one lepton anywhere, as a W's neutrino is.
+        simulation = ZSimulation.of(settings, detector, z.second_eta.value)
+        wide = _Change(
+            z.varied["wide"], residuals and simulation.residuals(size, workers), afresh=True
+        )
+        groups["acceptance"] = {"one lepton anywhere": (wide, _Change())}
+    changes = list(
+        dict.fromkeys(c for each in groups.values() for two in each.values() for c in two)
+    )
+    tasks = [(replace(change, residuals=None), change.residuals) for change in changes]
+    return VariedLibraries(
+        [held.result() for held in workers.hold("Variations", unfolder, tasks)],
+        {
+            source: {k: (changes.index(new), changes.index(old)) for k, (new, old) in each.items()}
+            for source, each in groups.items()
+        },
+    )
+
+
+def _model_changes(z: VariedZData, detector: Detector, residuals: Held[Residuals] | None) -> Pairs:
+    nominal, thinned, pairs = _Change(), _Change(residuals=residuals), {}
+    for name, variation in detector_variations(detector).items():
+        if variation.changes_recoils:
+            pairs[name] = _Change(z.varied[name]), nominal
+        elif residuals is not None:
+            pairs[name] = replace(thinned, response=variation.response), thinned
+    return pairs
+
+
+def _unfolding_changes(method: Method) -> Pairs:
+    if method.unfolding == "none":
+        return {}
+    if method.unfolding == "smooth":
+        nominal = _Change()
+        changes = {
+            "fewer iterations of the prior": _Change(prior_shape={"rounds": 1}),
+            "more components": _Change(prior_shape={"components": COMPONENTS + 1}),
+            "fewer components": _Change(prior_shape={"components": COMPONENTS - 1}),
+            "more knots": _Change(prior_shape={"intervals": INTERVALS * 3 // 2}),
+            "fewer knots": _Change(prior_shape={"intervals": INTERVALS * 2 // 3}),
+        }
+        if method.steps > 1:
+            one_step = _Change(method=Method(), fine=True), _Change(fine=True)
+            return {"one Bayes step": one_step} | {k: (v, nominal) for k, v in changes.items()}
+    else:
+        # Overfitting grows as the bins shrink, so it only shows on the library's own.
+        nominal = _Change(fine=True)
+        changes = {
+            f"{steps} iterations": _Change(method=method.replace(iterations=steps), fine=True)
+            for steps in (max(method.steps - 2, 1), method.steps + 2)
+        } | {
+            "sinusoidal prior": _Change(waves=1, fine=True),
+            "smooth prior": _Change(method=Method(), fine=True),
+        }
+    return {name: (change, nominal) for name, change in changes.items()}
+
+
+def _fsr_changes(unfolder: Unfolder) -> Pairs:
+    """The smooth library without and with the reweighting that takes out FSR photons."""
+    if unfolder.response is None or unfolder.response.photon_sample is None:
+        return {}
+    prior = unfolder.prior or smooth_prior(unfolder.measured, unfolder.response)
+    left_in, taken_out = (
+        _Change(method=Method(), prior=p) for p in (replace(prior, fsr=None), prior)
+    )
+    return {"photons left in": (left_in, taken_out)}

@@ -1,0 +1,222 @@
+"""The passes over measured events, and what they find. `Analysis`, coffea and `paper` run these."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Self
+
+import awkward as ak
+import hist
+import numpy as np
+
+from d0recoil.checks.edge import Tails
+from d0recoil.detector import Detector
+from d0recoil.errors import InputError
+from d0recoil.events import Selection, recoil, select_library_z, select_w
+from d0recoil.events.records import weights
+from d0recoil.events.selection import detector_eta
+from d0recoil.fitting import Binning, histogram_w
+from d0recoil.kinematics import BEHAVIOR, column, components, magnitude, u_parallel
+from d0recoil.parsing.tally import Chunk, Tally
+from d0recoil.recoil import (
+    LibraryBinning,
+    LibraryInput,
+    LuminosityProfile,
+    correct_z,
+)
+from d0recoil.recoil.corrections import MIN_EFFICIENCY
+from d0recoil.recoil.luminosity import LuminosityMatch
+from d0recoil.uncertainties.variations import detector_variations
+
+KEPT_FOR_CHECKS = 50_000
+_WIDEST_ETA = 5.0
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class HistogramOutput(Tally):
+    """Histograms by name in ``hists``, with the ``cutflow``."""
+
+    hists: Mapping[str, hist.Hist[Any]]
+
+    def _require_alike(self, other: Self) -> None:
+        super()._require_alike(other)
+        mine, theirs = ({k: h.axes for k, h in each.hists.items()} for each in (self, other))
+        if mine != theirs:
+            raise InputError("Histograms on different axes cannot merge. Use one set for all.")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Measured(Tally):
+    """Of selected events: the ``fields`` that they have, and their profile in ``luminosity``."""
+
+    _SHARED: ClassVar[tuple[str, ...]] = ("detector", "selection")
+
+    detector: Detector
+    selection: Selection
+    fields: frozenset[str]
+    luminosity: LuminosityProfile | None = None
+
+    def _require_alike(self, other: Self) -> None:
+        if uneven := sorted((self.fields ^ other.fields) & {"sum_et", "vertex_z", "luminosity"}):
+            raise InputError(
+                f"Only some of the files have {', '.join(uneven)}, so their events would be "
+                f"treated differently. Give the reader ignore={uneven}."
+            )
+        super()._require_alike(other)
+
+
+def lepton_model(data: Measured, detector: Detector | None = None) -> Detector:
+    """The detector with which to simulate these events: less what needs a column that they lack."""
+    detector = detector or data.detector
+    return detector if "vertex_z" in data.fields else detector.replace(radius=None)
+
+
+def averaged(detector: Detector, profile: LuminosityProfile | None) -> Detector:
+    """At this luminosity, since a library's recoils come with none."""
+    if profile is None:
+        return detector
+    return detector.replace(window=detector.window.averaged(profile.values, profile.sums[0]))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class WData(Measured, HistogramOutput):
+    def notices(self) -> list[str]:
+        plain = (
+            "The W events have no vertex_z, so the cut is on plain η and not on detector η. An "
+            "Analysis simulates them so. A TemplateProcessor needs them as data=, or radius=None."
+        )
+        return super().notices() + [plain] * (lepton_model(self).radius != self.detector.radius)
+
+
+@dataclass(frozen=True)
+class WPass:
+    """Select W candidates, and histogram them."""
+
+    detector: Detector
+    selection: Selection
+    binning: Binning = field(default_factory=Binning)
+
+    def __call__(self, chunk: Chunk, _: int = 0) -> WData:
+        events, flow = select_w(chunk.events, self.selection, radius=self.detector.radius)
+        profile = None
+        if "luminosity" in events.fields:
+            sum_et = column(events["sum_et"]) if "sum_et" in events.fields else None
+            along = u_parallel(recoil(events), events["lepton"])
+            efficiency = self.detector.efficiency.of_activity([along], sum_et)
+            weight = weights(events) / np.maximum(efficiency, MIN_EFFICIENCY)
+            profile = LuminosityProfile.of(events["luminosity"], weight)
+        return WData.of(
+            chunk,
+            flow,
+            hists=histogram_w(events, self.binning),
+            detector=self.detector,
+            selection=self.selection,
+            fields=frozenset(events.fields),
+            luminosity=profile,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class FirstEvents:
+    """The first selected events of a sample, for the checks that need more than histograms."""
+
+    events: ak.Array
+
+    def __add__(self, other: FirstEvents) -> FirstEvents:
+        if len(self.events) >= KEPT_FOR_CHECKS:
+            return self
+        shared = [name for name in self.events.fields if name in other.events.fields]
+        both = [self.events[shared], other.events[shared][: KEPT_FOR_CHECKS - len(self.events)]]
+        return FirstEvents(ak.to_packed(ak.concatenate(both)))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _with_behavior, (self.events.layout,)  # vector's behaviours cannot be pickled
+
+
+def _with_behavior(layout: Any) -> FirstEvents:
+    return FirstEvents(ak.Array(layout, behavior=BEHAVIOR))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ZData(Measured):
+    """The binned Z events as ``measured``; ``luminosity`` is that below the cut on the recoil."""
+
+    _SHARED = (*Measured._SHARED, "match")
+
+    measured: LibraryInput
+    tails: Tails
+    match: LuminosityMatch | None = None
+    first: FirstEvents | None = None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class VariedZData(ZData):
+    """Also as each variant of the detector corrects them, and as "wide" to a larger η."""
+
+    varied: Mapping[str, LibraryInput]
+    second_eta: Largest
+
+
+@dataclass(frozen=True)
+class Largest:
+    value: float
+
+    def __add__(self, other: Largest) -> Largest:
+        return Largest(max(self.value, other.value))
+
+
+def select_z(
+    events: ak.Array, cuts: Selection, radius: float | None, second_eta: float | None = None
+) -> ak.Array:
+    """The library's Z events; with ``second_eta``, one lepton may lie as far out as that."""
+    if second_eta is None:
+        return select_library_z(events, cuts, radius=radius).events
+    events = select_library_z(events, cuts.replace(lepton_eta=second_eta), radius=radius).events
+    first, second = (abs(detector_eta(events[name], events, radius)) for name in ("l1", "l2"))
+    return events[(first < cuts.lepton_eta) | (second < cuts.lepton_eta)]
+
+
+@dataclass(frozen=True)
+class ZPass:
+    """Select Z events, correct them and bin them; if ``varied``, also as the budget needs them."""
+
+    detector: Detector
+    selection: Selection
+    binning: LibraryBinning
+    match: LuminosityMatch | None = None  # reweights them to the luminosity of the W events
+    varied: bool = False
+
+    def _binned(self, events: ak.Array, detector: Detector) -> LibraryInput:
+        if self.match is not None and "luminosity" in events.fields:
+            weight = weights(events) * self.match.weights(events["luminosity"])
+            events = ak.with_field(events, weight, "weight")
+        return LibraryInput.from_events(correct_z(events, detector), self.binning)
+
+    def __call__(self, chunk: Chunk, _: int = 0) -> ZData:
+        cuts, radius, profile = self.selection, self.detector.radius, None
+        events, flow = select_library_z(chunk.events, cuts, radius=radius)
+        if "luminosity" in events.fields:
+            soft = events[magnitude(*components(recoil(events))) < cuts.max_recoil]
+            weight = correct_z(soft, self.detector)["weight"]
+            profile = LuminosityProfile.of(soft["luminosity"], weight)
+        data = ZData.of(
+            chunk,
+            flow,
+            detector=self.detector,
+            selection=cuts,
+            fields=frozenset(events.fields),
+            luminosity=profile,
+            measured=self._binned(events, self.detector),
+            tails=Tails.of(events),
+            match=self.match,
+            first=FirstEvents(ak.to_packed(events[:KEPT_FOR_CHECKS])),
+        )
+        if not self.varied:
+            return data
+        variations = detector_variations(self.detector).items()
+        varied = {k: self._binned(events, v.detector) for k, v in variations if v.changes_recoils}
+        wide = select_z(chunk.events, cuts, radius, _WIDEST_ETA)
+        reach = [np.abs(detector_eta(wide[n], wide, radius)).max(initial=0.0) for n in ("l1", "l2")]
+        varied["wide"] = self._binned(wide, self.detector)
+        return VariedZData(**vars(data), varied=varied, second_eta=Largest(float(max(reach))))
