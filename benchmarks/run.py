@@ -26,6 +26,7 @@ BENCHMARKS = {
     "general": ("unfolding", True),
     "library": ("unfolding", True),
     "reading": ("reading", True),
+    "lzma": ("workers", False),
     "start": ("commands", False),
     "demo": ("commands", False),
     "ensemble": ("overlay", False),

@@ -8,11 +8,12 @@ import numpy as np
 import pytest
 from typer.testing import CliRunner
 
-from d0recoil import Analysis, InputError
+from d0recoil import Analysis, AnalysisWarning, InputError
 from d0recoil.analysis import w_simulation, workers
 from d0recoil.analysis.demo import write_demo
 from d0recoil.analysis.workers import open_workers
 from d0recoil.cli import app
+from d0recoil.errors import warn
 from d0recoil.parsing.values import Units
 
 distributed = pytest.importorskip("distributed")
@@ -100,6 +101,21 @@ def test_the_command_takes_the_address_of_a_cluster(settings, one_thread, client
     assert len(stream.data) > 20
     expected = json.loads(json.dumps(one_thread.to_dict()))
     assert json.loads((tmp_path / "result.json").read_text()) == expected
+
+
+def test_no_event_passes_through_the_client(settings, one_thread, client, monkeypatch):
+    def refuse(*_, **__):
+        raise AssertionError("The client touched events.")
+
+    # The workers are other processes, where these stay whole.
+    monkeypatch.setattr("uproot.open", refuse)
+    monkeypatch.setattr("d0recoil.analysis.passes.FirstEvents.__init__", refuse)
+    assert_identical(Analysis.from_toml(settings).run(scheduler=client), one_thread)
+
+
+def test_a_warning_on_a_worker_reaches_the_user(client):
+    with open_workers(scheduler=client) as pool, pytest.warns(AnalysisWarning, match="from afar"):
+        list(pool.map("Warning", warn, ["from afar"]))
 
 
 def test_a_mistake_found_on_a_worker_arrives_as_itself(client):

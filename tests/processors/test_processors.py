@@ -88,6 +88,49 @@ def test_the_library_is_the_one_that_an_analysis_builds(folder, bins, outputs):
     assert found.provenance["cutflow"] == expected.provenance["cutflow"]
 
 
+def test_coffea_matches_and_averages_the_luminosity_as_an_analysis_does(folder, bins, outputs):
+    options = bins.model_dump() | {"unfolding": "none"}
+    files = {name: {"files": folder / f"{name}.root"} for name in "zw"}
+    analysis = Analysis(**files, library=options)
+    expected = analysis.build_library()
+    job = LibraryProcessor(binning=bins, match=(outputs["library"], outputs["w"]))
+    found = run(job, folder / "z.root", 10_000)["a"].library(unfolding="none")
+    np.testing.assert_allclose(found.hist.values(), expected.hist.values(), rtol=1e-9)
+    assert not np.allclose(
+        outputs["library"].measured.hist.values(), found.hist.values(), rtol=1e-3
+    )
+
+    with open_workers(1) as workers:
+        window = Pipeline(analysis, workers)._model["detector"].window
+    for given in ({"data": outputs["w"]}, {}):
+        own = TemplateProcessor(found, line_shape=SHAPE, **given).detector.window
+        assert own.luminosity is None
+        np.testing.assert_allclose(own.energy.values, window.energy.values, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("column", "factor", "message"),
+    [("l1_pt", 1.03, "Z peak does not match"), ("met_pt", 2, "mistaken for each other")],
+)
+def test_coffea_gives_the_warnings_of_an_analysis(folder, bins, tmp_path, column, factor, message):
+    events = arrays(folder / "z.root")
+    events[column] = factor * events[column]
+    ak.to_parquet(events, tmp_path / "z.parquet")
+    options = bins.model_dump() | {"unfolding": "none"}
+    with pytest.warns(AnalysisWarning) as expected:
+        Analysis(z={"files": tmp_path / "z.parquet"}, library=options).build_library()
+    with pytest.warns(AnalysisWarning) as found:
+        LibraryProcessor(binning=bins).process(events)["events"].library(unfolding="none")
+    assert [str(each.message) for each in found] == [str(each.message) for each in expected]
+    assert any(message in str(each.message) for each in found)
+
+
+def test_a_dask_awkward_array_is_refused_with_the_way_out():
+    lazy = type("Array", (), {"__module__": "dask_awkward.lib.core", "fields": ["l_pt"]})()
+    with pytest.raises(InputError, match="DaskExecutor"):
+        WProcessor().process(lazy)
+
+
 def test_w_histograms_are_those_that_an_analysis_fills(folder, outputs):
     sample = Sample(files=folder / "w.root")
     with open_workers(1) as workers:

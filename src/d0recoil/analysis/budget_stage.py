@@ -39,7 +39,7 @@ def _replica_level(
     unfolder: Unfolder, influence: Influence, seed: int, number: int, prior: SmoothPrior | None
 ) -> tuple[Floats, SmoothPrior | None]:
     found, prior = unfolder.replica(seed, number, prior)
-    return influence.level(*found), prior
+    return found.level(influence), prior
 
 
 def bootstrap(
@@ -66,9 +66,9 @@ def evaluate_budget(
 ) -> Budget:
     """``influence`` has a variant for each of the variations of the W events' ``detector``."""
     budget = Budget(influence.names)
-    budget.covariances["recoil_statistics"] = replica_covariance(replicas)
+    budget.add_covariance("recoil_statistics", replica_covariance(replicas))
     _warn_if_rough(replicas)
-    levels = [influence.level(*each) for each in varied.maps]
+    levels = [each.level(influence) for each in varied.maps]
     shifts = {
         source: {
             name: (levels[new] - levels[old]).mean(axis=0) for name, (new, old) in each.items()

@@ -5,24 +5,19 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from d0recoil.analysis.passes import WData
 from d0recoil.analysis.pipeline import Pipeline
 from d0recoil.analysis.settings import AnalysisSettings
 from d0recoil.errors import InputError, warn
 from d0recoil.fitting import (
-    Combination,
     FitResult,
     JointResult,
     Templates,
-    combine,
     fit_all,
-    fit_covariances,
     fit_joint,
 )
 from d0recoil.fitting.results import goodness
-from d0recoil.uncertainties.budget import OTHER_SOURCES, RECOIL_SOURCES, Budget
+from d0recoil.uncertainties.budget import Budget
 
 _POOR_FIT = 1e-3
 
@@ -40,12 +35,16 @@ def fit(run: Pipeline) -> dict[str, Any]:
     if valid and settings.uncertainties.budget:
         influence = run.influence(fits)
         budget = run.budget(influence)
-        combination = _combine(valid, templates, budget, influence.correlation)
+        combination = budget.combine(fits, templates, influence.correlation)
     else:
-        why = "budget is false in [uncertainties]" if valid else "no fit is valid"
-        budget.notes = dict.fromkeys([*RECOIL_SOURCES, "lepton_resolution", "lepton_scale"], why)
+        budget.leave_out("budget is false in [uncertainties]" if valid else "no fit is valid")
     if not settings.backgrounds:
-        budget.notes["backgrounds"] = "none is given in [[backgrounds]]"
+        budget.leave_out("none is given in [[backgrounds]]", "backgrounds")
+    if combination and combination.p_value < _POOR_FIT:
+        warn(
+            f"The mass fits disagree (χ²/ndf {goodness(combination.chi2, combination.ndf)}), so "
+            "their combination means little. The pT and MET fits depend most on the W's pT."
+        )
     return {
         "fits": budget.apply(fits),
         "joint": joint,
@@ -63,27 +62,6 @@ def _joint(settings: AnalysisSettings, w: WData, templates: Templates) -> JointR
         return fit_joint(w.hists["mt"], templates, limits, backgrounds=settings.backgrounds)
     except InputError as error:
         return JointResult(limits, reason=str(error))
-
-
-def _combine(
-    valid: Mapping[str, FitResult], templates: Templates, budget: Budget, correlation: Any
-) -> Combination | None:
-    if sum(each.parameter == "mass" for each in valid.values()) < 2:
-        return None
-    stat = [each.stat for each in valid.values()]
-    covariances = {
-        "stat": correlation * np.outer(stat, stat),
-        **dict.fromkeys(RECOIL_SOURCES | OTHER_SOURCES),
-        **budget.covariances,
-        **fit_covariances(valid, templates),
-    }
-    combination = combine(valid, covariances)
-    if combination.p_value < _POOR_FIT:
-        warn(
-            f"The mass fits disagree (χ²/ndf {goodness(combination.chi2, combination.ndf)}), so "
-            "their combination means little. The pT and MET fits depend most on the W's pT."
-        )
-    return combination
 
 
 def _warn_of_fits(fits: Mapping[str, FitResult]) -> None:

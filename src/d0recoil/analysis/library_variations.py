@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import hist
 import numpy as np
 
+from d0recoil._typing import Floats
 from d0recoil.analysis.passes import VariedZData
 from d0recoil.analysis.seeds import stream
 from d0recoil.analysis.settings import AnalysisSettings
@@ -21,6 +22,7 @@ from d0recoil.recoil.binning import widen
 from d0recoil.recoil.prior import COMPONENTS, INTERVALS, SmoothPrior
 from d0recoil.recoil.response import CoarseResponse, Residuals
 from d0recoil.recoil.unfold import Method, reshaped_prior, smooth_prior, unfold_recoils
+from d0recoil.uncertainties.influence import Influence
 from d0recoil.uncertainties.variations import detector_variations
 
 _SIMULATED_Z = 0.1  # for each simulated W candidate
@@ -29,10 +31,20 @@ _MIN_WIDER = 1.2
 
 
 class CoarseMap(NamedTuple):
-    """A library's map and its effective events, as `Influence.level` takes them."""
+    """A library's map below ψ = π, which is all that a fit can tell, and its effective events."""
 
-    hist: hist.Hist
+    half: Floats
     events: float
+
+    @classmethod
+    def of(cls, true: hist.Hist, measured: LibraryInput) -> CoarseMap:
+        values = widen(true.values(), true.axes, measured.binning.coarse_axes())
+        half = (values + values[:, ::-1])[:, : values.shape[1] // 2] / 2
+        return cls(half, measured.effective_events)
+
+    def level(self, influence: Influence) -> Floats:
+        whole = np.concatenate([self.half, self.half[:, ::-1]], axis=1)
+        return influence.level(hist.Hist(*influence.axes, data=whole), self.events)
 
 
 class VariedLibraries(NamedTuple):
@@ -57,6 +69,7 @@ class _Change:
     afresh: bool = False
 
 
+_NOMINAL = _Change()
 Pairs = dict[str, tuple[_Change, _Change]]  # a changed library, and the one to compare it with
 
 
@@ -89,9 +102,7 @@ class Unfolder:
             near=None if change.afresh else self.prior,
             prior=prior,
         ).hist
-        axes = measured.binning.coarse_axes()
-        coarse = hist.Hist(*axes, data=widen(true.values(), true.axes, axes))
-        return CoarseMap(coarse, measured.effective_events)
+        return CoarseMap.of(true, measured)
 
     def replica(
         self, seed: int, number: int, prior: SmoothPrior | None
@@ -101,7 +112,7 @@ class Unfolder:
         true = unfold_recoils(
             measured, self.response, self.method, coarse=True, near=self.prior, prior=prior
         )
-        return CoarseMap(true.hist, measured.effective_events), true.prior
+        return CoarseMap.of(true.hist, measured), true.prior
 
 
 def vary_library(
@@ -126,7 +137,7 @@ def vary_library(
         wide = _Change(
             z.varied["wide"], residuals and simulation.residuals(size, workers), afresh=True
         )
-        groups["acceptance"] = {"one lepton anywhere": (wide, _Change())}
+        groups["acceptance"] = {"one lepton anywhere": (wide, _NOMINAL)}
     changes = list(
         dict.fromkeys(c for each in groups.values() for two in each.values() for c in two)
     )
@@ -141,10 +152,10 @@ def vary_library(
 
 
 def _model_changes(z: VariedZData, detector: Detector, residuals: Held[Residuals] | None) -> Pairs:
-    nominal, thinned, pairs = _Change(), _Change(residuals=residuals), {}
+    thinned, pairs = _Change(residuals=residuals), {}
     for name, variation in detector_variations(detector).items():
         if variation.changes_recoils:
-            pairs[name] = _Change(z.varied[name]), nominal
+            pairs[name] = _Change(z.varied[name]), _NOMINAL
         elif residuals is not None:
             pairs[name] = replace(thinned, response=variation.response), thinned
     return pairs
@@ -154,7 +165,7 @@ def _unfolding_changes(method: Method) -> Pairs:
     if method.unfolding == "none":
         return {}
     if method.unfolding == "smooth":
-        nominal = _Change()
+        nominal = _NOMINAL
         changes = {
             "fewer iterations of the prior": _Change(prior_shape={"rounds": 1}),
             "more components": _Change(prior_shape={"components": COMPONENTS + 1}),

@@ -16,7 +16,7 @@ from d0recoil.errors import InputError
 from d0recoil.events import Selection, recoil, select_library_z, select_w
 from d0recoil.events.records import weights
 from d0recoil.events.selection import detector_eta
-from d0recoil.fitting import Binning, histogram_w
+from d0recoil.fitting import Binning, Channels, histogram_w
 from d0recoil.kinematics import BEHAVIOR, column, components, magnitude, u_parallel
 from d0recoil.parsing.tally import Chunk, Tally
 from d0recoil.recoil import (
@@ -96,6 +96,7 @@ class WPass:
     detector: Detector
     selection: Selection
     binning: Binning = field(default_factory=Binning)
+    channels: Channels | None = None
 
     def __call__(self, chunk: Chunk, _: int = 0) -> WData:
         events, flow = select_w(chunk.events, self.selection, radius=self.detector.radius)
@@ -109,7 +110,7 @@ class WPass:
         return WData.of(
             chunk,
             flow,
-            hists=histogram_w(events, self.binning),
+            hists=histogram_w(events, self.binning, channels=self.channels),
             detector=self.detector,
             selection=self.selection,
             fields=frozenset(events.fields),

@@ -100,9 +100,8 @@ class Pipeline:
 
     def _read_w(self) -> WData:
         settings, chunks, totals = self.settings, self._chunks("W"), dict[int, Held[Any]]()
-        passes: list[Any] = [
-            (chunks, WPass(settings.lepton_model, settings.selection, settings.templates.binning))
-        ]
+        bins = settings.templates.binning, settings.channels
+        passes: list[Any] = [(chunks, WPass(settings.lepton_model, settings.selection, *bins))]
         if self.stages and set(chunks.sample.paths()) & set(settings.z.paths()):
             passes.append((self._z_chunks, self._z_pass(last=not self._z_chunks.keep)))
         chunks.pieces("Opening the W files")
@@ -230,7 +229,8 @@ class Pipeline:
 
     @property
     def _fill(self) -> Callable[..., Templates]:
-        return partial(fill_templates, line_shape=self.settings.generator.shape, **self._model)
+        shape, channels = self.settings.generator.shape, self.settings.channels
+        return partial(fill_templates, line_shape=shape, channels=channels, **self._model)
 
     def _w_stage(self, name: str, compute: Callable[[], Value], *inputs: Any) -> Value:
         _ = self.library

@@ -80,22 +80,13 @@ class Result:
 
     def to_dict(self) -> dict[str, Any]:
         """What result.json holds."""
-        shifts = {
-            source: {name: dict(zip(self.budget.names, v, strict=True)) for name, v in each.items()}
-            for source, each in self.budget.shifts.items()
-        }
         content = {
             "format": FORMAT_VERSION,
             "events": self.events,
             "fits": {name: fit.to_dict() for name, fit in self.fits.items()},
             "joint": self.joint and self.joint.to_dict(),
             "combination": self.combination and self.combination.to_dict(),
-            "budget": {
-                "fits": self.budget.names,
-                "covariances": self.budget.covariances,
-                "shifts": shifts,
-                "not_evaluated": self.budget.notes,
-            },
+            "budget": self.budget.to_dict(),
             "split_check": self.check and self.check.to_dict(),
             "cutflows": {name: flow.to_list() for name, flow in self.cutflows.items()},
             "library": self.library.measured.counts,

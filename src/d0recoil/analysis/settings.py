@@ -9,7 +9,7 @@ from pydantic import Field, SecretStr, field_serializer, model_validator
 from d0recoil._settings import Positive, Settings
 from d0recoil.detector import Detector
 from d0recoil.events import Selection
-from d0recoil.fitting import Background, Binning, Blinding, Fits, LineShape
+from d0recoil.fitting import Background, Binning, Blinding, Channels, Fits, LineShape
 from d0recoil.fitting.backgrounds import check_backgrounds
 from d0recoil.io import Sample
 from d0recoil.parsing.reader import Reader
@@ -141,6 +141,7 @@ class AnalysisSettings(Settings):
     selection: Selection = Selection()
     library: LibrarySettings = LibrarySettings()
     templates: TemplateSettings = TemplateSettings()
+    channels: Channels = Channels()
     fits: Fits = Fits()
     backgrounds: tuple[Background, ...] = ()
     uncertainties: UncertaintySettings = UncertaintySettings()
@@ -154,6 +155,9 @@ class AnalysisSettings(Settings):
             raise ValueError('the detector is for muons: set lepton = "muon" in [generator]')
         if self.selection.library_min_mass >= self.selection.z_mass[1]:
             raise ValueError("library_min_mass in [selection] must lie below the end of z_mass")
+        edges, reach = self.channels.eta, self.selection.lepton_eta
+        if edges and (edges[-1] < reach or -reach < edges[0] != 0):
+            raise ValueError(f"eta in [channels] must cover all of lepton_eta, {reach:g}")
         bins = self.templates
         for name, limits in self.fits.ranges.items():
             key = "max_mt" if name.endswith("_mt") else "max_pt"

@@ -33,7 +33,12 @@ _LEPTONS: Sections = {
 }
 _Z: Sections = {**_LEPTONS, "z": (), "selection": ["min_met", "mt"]}
 _LIBRARY: Sections = {**_Z, "response": (), "library": (), "seed": ()}
-_W: Sections = {**_LEPTONS, "selection": ["z_mass", "library_min_mass"], "templates": ["events"]}
+_W: Sections = {
+    **_LEPTONS,
+    "selection": ["z_mass", "library_min_mass"],
+    "templates": ["events"],
+    "channels": (),
+}
 _SECTIONS: dict[str, Sections] = {
     "W events": {**_W, "w": ()},
     "Z events": {

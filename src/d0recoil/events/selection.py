@@ -15,7 +15,7 @@ from d0recoil._settings import NonNegative, Positive, Range, Settings
 from d0recoil._typing import Booleans, Floats
 from d0recoil.errors import warn
 from d0recoil.events.cutflow import Selected, count_cuts
-from d0recoil.events.records import dilepton, invariant_mass, leptons, recoil, weights
+from d0recoil.events.records import dilepton, invariant_mass, leptons, recoil, require_kind, weights
 from d0recoil.kinematics import column, components, magnitude
 
 Radius: TypeAlias = float | EllipsisType | None
@@ -151,6 +151,7 @@ def select_w(
     With the calorimeter's ``radius`` in cm, events that have ``vertex_z`` are cut on detector η.
     With None the cut is on the lepton's own η, as it is, with a warning, if you leave it out.
     """
+    require_kind(events, "W")
     cuts = selection or Selection()
     (hard, _), central = _lepton_cuts(events, cuts, radius).items()
     masks = np.empty((4, len(events)), dtype=bool)
@@ -194,6 +195,7 @@ def select_library_z(
 
     The library has to know how often a boson's recoil fails the candidates' cut.
     """
+    require_kind(events, "Z")
     cuts = selection or Selection()
     masks = _lepton_cuts(events, cuts, radius)
     mass = invariant_mass(dilepton(events))

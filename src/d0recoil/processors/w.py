@@ -14,7 +14,7 @@ from d0recoil.analysis.w_simulation import photon_notices, template_notices
 from d0recoil.detector import Detector
 from d0recoil.errors import InputError
 from d0recoil.events import Selection
-from d0recoil.fitting import Binning, LineShape, Templates, fill_templates
+from d0recoil.fitting import Binning, Channels, LineShape, Templates, fill_templates
 from d0recoil.kinematics import components
 from d0recoil.parsing.plan import Request
 from d0recoil.parsing.tally import Chunk, Tally
@@ -69,7 +69,7 @@ class TemplateOutput(Tally):
 class WProcessor(Processor[HistogramOutput]):
     """Select W candidates, and fill the histograms ``"mt"``, ``"pt"`` and ``"met"`` for the fits.
 
-    The arguments are those of `LibraryProcessor`, with the templates' ``binning``.
+    The arguments are those of `LibraryProcessor`, with the templates' ``binning`` and ``channels``.
     """
 
     def __init__(
@@ -79,15 +79,16 @@ class WProcessor(Processor[HistogramOutput]):
         detector: Detector | None = None,
         selection: Selection | None = None,
         binning: Binning | None = None,
+        channels: Channels | None = None,
     ) -> None:
         self.detector = Detector.model_validate(detector or {})
         self.selection = Selection.model_validate(selection or {})
         self.binning = Binning.model_validate(binning or {})
-        self.radius = self.detector.radius
+        self.radius, self._channels = self.detector.radius, Channels.model_validate(channels or {})
         super().__init__(reader, Request("W", self.selection, self.radius))
 
     def _fill(self, chunk: Chunk, table: Columns) -> HistogramOutput:  # noqa: ARG002
-        return WPass(self.detector, self.selection, self.binning)(chunk)
+        return WPass(self.detector, self.selection, self.binning, self._channels)(chunk)
 
 
 class TemplateProcessor(Processor[TemplateOutput]):
@@ -102,7 +103,7 @@ class TemplateProcessor(Processor[TemplateOutput]):
         A library, of which only the sampler is kept, or any other recoil model.
     reader
         A `Reader` or a dict of its keys.
-    line_shape, detector, selection, binning, uses
+    line_shape, detector, selection, binning, channels, uses
         As in `fill_templates`. From GenPart, only decays to ``detector.lepton`` are taken.
     data
         The output of the `WProcessor` that is to be fitted. The simulation then follows its
@@ -121,6 +122,7 @@ class TemplateProcessor(Processor[TemplateOutput]):
         binning: Binning | None = None,
         uses: int = 1,
         seed: int = 1,
+        channels: Channels | None = None,
         data: HistogramOutput | None = None,
     ) -> None:
         self.recoil, self.seed = portable(recoil), checked_seed(seed)
@@ -137,6 +139,7 @@ class TemplateProcessor(Processor[TemplateOutput]):
             "line_shape": LineShape.model_validate(line_shape),
             "selection": Selection.model_validate(selection or {}),
             "binning": Binning.model_validate(binning or {}),
+            "channels": Channels.model_validate(channels or {}),
             "uses": uses,
         }
         fill_templates([], self.detector, self.recoil, **self.options)  # fail here, not on a worker
