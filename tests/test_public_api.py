@@ -47,7 +47,7 @@ PUBLIC = {
         TemplateOutput TemplateProcessor WProcessor
     """,
     "d0recoil.recoil": """
-        BosonResponse LibraryBinning LibraryInput LuminosityProfile ParameterizedRecoil
+        BosonResponse Conditions LibraryBinning LibraryInput LuminosityProfile ParameterizedRecoil
         RecoilLibrary RecoilModel RecoilTune build_library correct_z match_luminosity tune_recoil
     """,
     "d0recoil.simulation": "Generator PythiaGenerator simulate_w simulate_z",

@@ -1,6 +1,7 @@
 """The recoil library and the parameterized model, behind one protocol."""
 
 from d0recoil.recoil.binning import LibraryBinning
+from d0recoil.recoil.conditions import Conditions
 from d0recoil.recoil.corrections import correct_z
 from d0recoil.recoil.library import RecoilLibrary, build_library
 from d0recoil.recoil.luminosity import LuminosityProfile, match_luminosity
@@ -12,6 +13,7 @@ from d0recoil.recoil.tuning import RecoilTune, tune_recoil
 
 __all__ = [
     "BosonResponse",
+    "Conditions",
     "LibraryBinning",
     "LibraryInput",
     "LuminosityProfile",

@@ -13,12 +13,15 @@ from d0recoil import storage
 from d0recoil.errors import InputError
 from d0recoil.recoil.binning import LibraryBinning
 from d0recoil.recoil.cells import Cells
+from d0recoil.recoil.conditions import Conditions
+from d0recoil.recoil.kept import KeptEvents
 from d0recoil.recoil.measured import LibraryInput
 from d0recoil.recoil.prior import SmoothPrior
 from d0recoil.recoil.response import BosonResponse
 from d0recoil.recoil.unfold import Method
 
-KIND, FORMAT_VERSION = "library", 2
+KIND, FORMAT_VERSION = "library", 3
+_PLAIN_VERSION = 2  # of a library with no conditions or backgrounds, which earlier releases open
 
 
 def write(
@@ -43,11 +46,20 @@ def write(
     }
     if measured.sum_et_angles is not None:
         histograms |= measured.sum_et_angles.to_histograms("measured_sum_et_angles")
+    extra: dict[str, Any] = {}
+    if (kept := measured.kept) is not None:
+        histograms["measured_events"] = kept.to_histogram()
+        sizes = {"size": len(kept), "seen": kept.seen, "limit": kept.limit}
+        extra = {"conditions": kept.conditions.state(), "kept": sizes, "matched": measured.matched}
+    if measured.subtracted:
+        extra["subtracted"] = measured.subtracted
     storage.write_archive(
         path,
         kind=KIND,
-        version=FORMAT_VERSION,
+        version=FORMAT_VERSION if extra else _PLAIN_VERSION,
         metadata={
+            **extra,
+            "selected_weight": measured.selected_weight,
             "binning": measured.binning.model_dump(),
             "method": method.model_dump(),
             "counts": dict(measured.counts),
@@ -90,11 +102,18 @@ def _fields(metadata: Mapping[str, Any], histograms: Mapping[str, Hist]) -> dict
     recoils, sum_et, angles = *(cells(name, shapes[name]) for name in ("recoil", "sum_et")), None
     if "measured_sum_et_angles_codes" in histograms:  # from format 2 on
         angles = cells("sum_et_angles", tuple(x.size for x in binning.measured_angle_axes()))
+    kept = None
+    if "conditions" in metadata:  # from format 3 on
+        named = Conditions.from_state(metadata["conditions"])
+        kept = KeptEvents.from_histogram(named, histograms["measured_events"], **metadata["kept"])
+    later = {k: metadata[k] for k in ("selected_weight", "subtracted", "matched") if k in metadata}
     events, prior = metadata["response_events"], metadata["prior"]
     return {
         "hist": maps["recoil"],
         "sum_et_hist": maps["sum_et"],
-        "measured": LibraryInput(binning, recoils, sum_et, metadata["counts"], angles),
+        "measured": LibraryInput(
+            binning, recoils, sum_et, metadata["counts"], angles, kept, **later
+        ),
         "response": events and BosonResponse(binning, histograms["response"], events),
         "method": Method(**metadata["method"]),
         "prior": prior and SmoothPrior(**{k: np.array(v) for k, v in prior.items()}),

@@ -43,6 +43,12 @@ class Cells:
             np.concatenate([self.weight_squared, other.weight_squared]),
         )
 
+    def scaled(self, factor: float) -> Cells:
+        """With every weight times a factor, which may be negative."""
+        used = slice(None if factor else 0)
+        sums = self.weight * factor, self.weight_squared * factor**2
+        return Cells(self.shape, (self.codes ^ int(factor < 0))[used], *(x[used] for x in sums))
+
     @property
     def indices(self) -> tuple[Integers, ...]:
         return np.unravel_index(self.codes // 2, self.shape)
@@ -82,6 +88,11 @@ class Cells:
             np.array(sums.values()),
             np.array(sums.variances()),
         )
+
+
+def exact_sum(values: Floats) -> float:
+    """A sum that is the same for any chunks, as those of `Cells` are."""
+    return float(_to_24_bits(values).sum())
 
 
 def _to_24_bits(values: Floats) -> Floats:

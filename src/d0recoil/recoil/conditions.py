@@ -26,9 +26,9 @@ from typing import Any, Self
 
 import awkward as ak
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field, ValidationError, model_validator
 
-from d0recoil._settings import Settings, suggest
+from d0recoil._settings import Settings, explain, suggest
 from d0recoil._typing import Floats, Integers
 from d0recoil.errors import InputError
 from d0recoil.kinematics import column
@@ -64,6 +64,18 @@ class Conditions(Settings):
         if self.size > MAX_CATEGORIES:
             raise ValueError(f"the categories make {self.size} combinations, over {MAX_CATEGORIES}")
         return self
+
+    @classmethod
+    def of(cls, given: Any) -> Conditions:
+        """From None, a `Conditions`, a mapping of its arguments, or a list of conditions."""
+        if isinstance(given, Conditions):  # perhaps a subclass with other settings
+            return Conditions(conditions=given.conditions, categories=given.categories)
+        try:
+            return cls.model_validate(
+                {"conditions": given} if isinstance(given, list | tuple) else given or {}
+            )
+        except ValidationError as error:
+            raise InputError(f"The conditions cannot be used: {explain(error)}") from error
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -131,6 +143,21 @@ class Conditions(Settings):
             for edge in edges[1:]:  # for a few edges, far faster than a search
                 cells += (row >= edge).view(np.uint8)
         return cells
+
+    def count_below(self, values: Floats) -> int:
+        """How many events lie below the first edge of a category."""
+        first = np.reshape([edges[0] for edges in self.categories.values()], (-1, 1))
+        return int(np.count_nonzero((values[len(self.conditions) :] < first).any(axis=0)))
+
+    def state(self) -> dict[str, Any]:
+        """Plain values for JSON. The categories are pairs, since their order matters."""
+        pairs = [[name, list(edges)] for name, edges in self.categories.items()]
+        return {"conditions": list(self.conditions), "categories": pairs}
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Any]) -> Conditions:
+        """The inverse of `state`."""
+        return cls(conditions=state["conditions"], categories=dict(state["categories"]))
 
     def label(self, cell: int) -> str:
         """A combination of categories in words, such as ``1 ≤ njets < 2``."""

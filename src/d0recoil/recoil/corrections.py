@@ -24,9 +24,10 @@ def correct_z(events: ak.Array, detector: Detector | None = None) -> ak.Array:
     Returns
     -------
     awkward.Array
-        Records of the ``measured_boson``, the ``recoil``, the ``weight``, and whether the
-        efficiency was ``floored``; also ``sum_et``, ``luminosity``, and the true ``boson`` and
-        ``fsr``, where the events have them, and any further columns.
+        Records of the ``measured_boson``, the ``recoil``, the ``weight``, the
+        ``activity_efficiency`` that it was divided by, and whether that was ``floored``; also
+        ``sum_et``, ``luminosity``, and the true ``boson`` and ``fsr``, where the events have them,
+        and any further columns.
     """
     detector = detector or Detector()
     pair = leptons(events)
@@ -64,6 +65,7 @@ def correct_z(events: ak.Array, detector: Detector | None = None) -> ak.Array:
         recoil=momenta(px=ux, py=uy),
         weight=weights(events) / np.maximum(efficiency, MIN_EFFICIENCY),
         floored=efficiency < MIN_EFFICIENCY,
+        activity_efficiency=np.maximum(efficiency, MIN_EFFICIENCY),
         sum_et=optional["sum_et"],
         luminosity=optional["luminosity"],
         **{name: events[name] for name in ("boson", "fsr") if name in events.fields},

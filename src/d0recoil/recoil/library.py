@@ -16,6 +16,9 @@ from d0recoil._typing import Floats, Keys, Seed
 from d0recoil._version import __version__
 from d0recoil.errors import InputError, warn
 from d0recoil.recoil import archive
+from d0recoil.recoil.conditional import ConditionalSampler
+from d0recoil.recoil.conditions import Conditions
+from d0recoil.recoil.kept import KeptEvents
 from d0recoil.recoil.measured import LibraryInput
 from d0recoil.recoil.model import Columns, KeyedModel, RecoilModel
 from d0recoil.recoil.prior import SmoothPrior
@@ -23,7 +26,9 @@ from d0recoil.recoil.profile import Profile, fitted_response, profile
 from d0recoil.recoil.response import BosonResponse
 from d0recoil.recoil.sampler import Sampler
 from d0recoil.recoil.sum_et import unfold_sum_et, unfold_sum_et_angles
+from d0recoil.recoil.trends import THIN
 from d0recoil.recoil.unfold import Method, unfold_recoils
+from d0recoil.recoil.unfolded_events import unfold_events
 from d0recoil.recoil.variations import VariedRecoil, statistical_errors
 
 _NOTICES = {
@@ -31,6 +36,8 @@ _NOTICES = {
     "beyond_axes": "have a pT above 500 GeV or a recoil above 1000 GeV and are left out",
     "unusable": "have a value that is not finite and are left out",
     "sum_et_clamped": "have a SET outside 0 to 10,000 GeV and are put in the nearest bin",
+    "without_conditions": "lack the value of a condition and are left out",
+    "below_categories": "lie below the first edge of a category and are put in its first range",
 }
 
 
@@ -42,6 +49,9 @@ class RecoilLibrary(KeyedModel):
     many, and so does a boson beyond the last bin. Every draw is shifted along the boson by the
     fitted mean response, from its bin's centre to the boson's own pT. `sample` marks borrowed
     draws in the field ``borrowed``.
+
+    With `conditions`, draws also follow those, and keep the recoil's offset in the laboratory. The
+    maps, `profile` and `plot` describe all the Z events together.
 
     Attributes
     ----------
@@ -76,15 +86,31 @@ class RecoilLibrary(KeyedModel):
     def reach(self) -> float:
         return float(self.hist.axes[0].edges[-1])
 
+    @property
+    def conditions(self) -> Conditions:
+        """The columns that `sample` takes in its argument ``conditions``."""
+        return self.measured.conditions
+
     @cached_property
-    def sampler(self) -> Sampler:
+    def sampler(self) -> Sampler | ConditionalSampler:
         """A recoil model that draws as the library does, and is far smaller to send to workers."""
+        if self.measured.kept is not None:
+            unfolded = unfold_events(self.measured, self.response, self.method, self.prior)
+            return ConditionalSampler(unfolded, self.measured.binning.axes())
         events = self.measured.effective_events
         return Sampler(self.hist, self.sum_et_hist, events, self.sum_et_angles)
 
     def draw(self, px: Floats, py: Floats, keys: Keys) -> Columns:
         """Recoils on plain arrays. `sample` is the way for users."""
         return self.sampler.draw(px, py, keys)
+
+    def draw_given(self, px: Floats, py: Floats, keys: Keys, values: Floats | None) -> Columns:
+        """The same for the ``values`` (column, event) of the conditions. NaN is averaged over."""
+        return self.sampler.draw_given(px, py, keys, values)
+
+    def warn_of(self, values: Floats) -> None:
+        """Say how many of these values lie outside the Z events' range, or in thin categories."""
+        self.sampler.warn_of(values)
 
     def profile(self, edges: Any = None, *, unfolded: bool = True) -> Profile:
         """The recoil's mean and spread in bins of true pT, or of measured pT if not unfolded."""
@@ -93,7 +119,8 @@ class RecoilLibrary(KeyedModel):
     def replicas(self, count: int, *, rng: Seed = None) -> Iterator[RecoilLibrary]:
         """Libraries from bootstrap samples of the Z events, each unfolded anew, one at a time.
 
-        The spread of a result over them is its error from the size of the Z sample.
+        The spread of a result over them is its error from the size of the Z sample. With
+        conditions, each replica also fits the smooth functions anew.
         """
         if count < 0:
             raise InputError(f"The number of replicas cannot be {count}.")
@@ -129,6 +156,10 @@ class RecoilLibrary(KeyedModel):
             "resolution_up": (1.0, 1 + resolution),
             "resolution_down": (1.0, 1 - resolution),
         }
+        if self.measured.kept is not None and isinstance(
+            sampler := self.sampler, ConditionalSampler
+        ):
+            return {name: sampler.varied(*each) for name, each in factors.items()}
         return {name: VariedRecoil(self, pt.centers, smooth, *f) for name, f in factors.items()}
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -150,19 +181,25 @@ class RecoilLibrary(KeyedModel):
         """What the library holds, in words."""
         steps, whole = self.method.steps, self.profile([0, np.inf])
         by_angle = "yes, without ψ" if self.sum_et_angles is None else "yes"
-        return {
-            "Z events": f"{self.events:,}",
-            "Effective events": f"{self.measured.effective_events:,.0f}",
-            "Response, -<u∥>/<pT>": f"{-whole.mean_parallel[0] / whole.pt[0]:.3f}",
-            "RMS of u⊥": f"{whole.rms_perpendicular[0]:.2f} GeV",
-            "Unfolding": f"{self.method.unfolding}, {steps} Bayes step{'s' * (steps != 1)}",
-            "Bins (pT × ψ × |u|)": " × ".join(str(axis.size) for axis in self.hist.axes),
-            "SET map": "no" if self.sum_et_hist is None else by_angle,
-        } | {
-            f"Events, {name.replace('sum_et', 'SET').replace('_', ' ')}": f"{count:,}"
-            for name, count in self.measured.counts.items()
-            if count and name != "events" and (self.sum_et_hist is not None or "sum_et" not in name)
-        }
+        return (
+            {
+                "Z events": f"{self.events:,}",
+                "Effective events": f"{self.measured.effective_events:,.0f}",
+                "Response, -<u∥>/<pT>": f"{-whole.mean_parallel[0] / whole.pt[0]:.3f}",
+                "RMS of u⊥": f"{whole.rms_perpendicular[0]:.2f} GeV",
+                "Unfolding": f"{self.method.unfolding}, {steps} Bayes step{'s' * (steps != 1)}",
+                "Bins (pT × ψ × |u|)": " × ".join(str(axis.size) for axis in self.hist.axes),
+                "SET map": "no" if self.sum_et_hist is None else by_angle,
+            }
+            | _describe_input(self.measured)
+            | {
+                f"Events, {name.replace('sum_et', 'SET').replace('_', ' ')}": f"{count:,}"
+                for name, count in self.measured.counts.items()
+                if count
+                and name != "events"
+                and (self.sum_et_hist is not None or "sum_et" not in name)
+            }
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return {each.name: getattr(self, each.name) for each in fields(self)}
@@ -172,6 +209,27 @@ class RecoilLibrary(KeyedModel):
 
     def _repr_html_(self) -> str:
         return html_table("Recoil library", self.summary())
+
+
+def _describe_input(measured: LibraryInput) -> dict[str, str]:
+    rows = {f"Subtracted, {name}": f"{x:.3%}" for name, x in measured.subtracted.items()}
+    rows |= {
+        f"Reweighted in {name}": f"to a mean of {x:.4g}" for name, x in measured.matched.items()
+    }
+    if (kept := measured.kept) is not None:
+        rows["Conditions"] = ", ".join(kept.conditions.names)
+        if kept.conditions.size > 1:
+            rows["Thin categories"] = f"{len(_thin_categories(kept))} of {kept.conditions.size}"
+        if len(kept) < 0.99 * measured.counts["events"]:
+            rows["Events kept for drawing"] = f"{len(kept):,}"
+    return rows
+
+
+def _thin_categories(kept: KeptEvents) -> list[str]:
+    known, weight = kept.conditions, kept.weight
+    events = np.bincount(known.cells(kept.values), weight, known.size)
+    events *= weight.sum() / np.sum(weight**2)
+    return [known.label(i) for i in range(known.size) if events[i] < THIN and known.size > 1]
 
 
 def build_library(
@@ -200,7 +258,7 @@ def build_library(
     """
     method = Method.model_validate({"unfolding": unfolding, "iterations": iterations})
     for name, notice in _NOTICES.items():
-        if count := measured.counts[name]:
+        if count := measured.counts.get(name):
             warn(f"{count:,} Z events {notice}.")
     if 0 < (count := measured.counts["without_sum_et"]) < measured.counts["events"]:
         warn(f"{count:,} Z events have no SET. The SET map is made of the others.")
@@ -209,6 +267,17 @@ def build_library(
             "These Z events were binned for a library of format 1, so SET is drawn without regard "
             "to ψ. With an efficiency in SET that shifts the fits by a few MeV: bin them anew."
         )
+    if (kept := measured.kept) is not None and measured.effective_events > 0:
+        if kept.seen > len(kept):
+            warn(
+                f"A library with conditions draws from {len(kept):,} of the {kept.seen:,} Z "
+                "events, and has their statistical error. Raise max_events to keep more."
+            )
+        if thin := _thin_categories(kept):
+            warn(
+                f"{len(thin)} of {kept.conditions.size} categories have fewer than {THIN} Z "
+                f"events, and borrow from others: {'; '.join(thin[:5])}{'; …' * (len(thin) > 5)}."
+            )
     return assemble(
         measured, response, method, None, {"version": __version__, **(provenance or {})}
     )

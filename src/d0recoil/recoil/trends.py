@@ -161,16 +161,14 @@ class Trends:
     def state(self) -> dict[str, Any]:
         """Plain values for JSON."""
         return {
-            "conditions": list(self.conditions.conditions),
-            # Pairs, since the order matters and a writer may sort keys.
-            "categories": [[k, list(v)] for k, v in self.conditions.categories.items()],
+            **self.conditions.state(),
             **{name: getattr(self, name).tolist() for name in ("ranges", "coefficients", "events")},
         }
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any]) -> Trends:
         """The inverse of `state`. Raises ValueError if the parts do not fit together."""
-        known = Conditions(conditions=state["conditions"], categories=dict(state["categories"]))
+        known = Conditions.from_state(state)
         ranges, *others = (np.array(state[k], float) for k in ("ranges", "coefficients", "events"))
         trends = cls(known, ranges.reshape(len(known.conditions), 4), *others)
         # The compiled loop trusts these shapes.
@@ -212,7 +210,7 @@ def evaluate(tables: Tables, pt: Floats, values: Floats, cells: Integers, out: F
         for i in range(size):
             x = np.float32(STEPS - STEPS * PT_SCALE / (pt[i] + PT_SCALE))
             x = min(x, last) if x >= 0 else np.float32(0)
-            d = (low if row[i] < low else high if row[i] > high else row[i]) - low
+            d = min(max(row[i], low), high) - low if row[i] >= -np.inf else np.nan
             y = np.float32(d / (a * d + b))
             y = min(y, last) if y >= 0 else np.float32(STEPS / 2)
             whole_x, whole_y = np.int32(x), np.int32(y)

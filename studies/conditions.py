@@ -1,0 +1,166 @@
+"""Libraries with conditions and with a subtracted background, on the toys of the tests.
+
+python studies/conditions.py slices [--events 300000] [--samples 4]
+python studies/conditions.py inclusive
+python studies/conditions.py background
+python studies/conditions.py cms FOLDER
+"""
+
+import argparse
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
+
+import pile_up_toys as toys
+
+from d0recoil import AnalysisWarning
+from d0recoil._random import fresh_keys
+from d0recoil.kinematics import momenta
+from d0recoil.recoil import BosonResponse, Conditions, LibraryInput, build_library
+from d0recoil.recoil.sampler import Sampler
+
+KNOWN = Conditions(conditions=("npv",), categories={"njets": (0, 1, 2)})
+PILE_UP = (0, 18, 25, 32, np.inf)
+
+
+def boson_response(rng, smearing=2.0):
+    events = toys.collisions(1_000_000, rng)
+    return BosonResponse.from_events(
+        toys.corrected(events, np.zeros((2, 1_000_000)), rng, smearing)
+    )
+
+
+def z_input(toy, size, rng, conditions=KNOWN, **options):
+    events = toys.collisions(size, rng)
+    corrected = toys.corrected(events, toy(events, rng), rng, **options)
+    return LibraryInput.from_events(corrected, conditions=conditions)
+
+
+def drawn(model, events, names=()):
+    boson = momenta(px=events["px"], py=events["py"])
+    u = model.sample(boson, conditions={name: events[name] for name in names}, rng=1)
+    return np.asarray(u.px), np.asarray(u.py)
+
+
+def slices(options):
+    """Library − truth in slices of pile-up and jets, over independent Z samples."""
+    rng = np.random.default_rng(1)
+    response = boson_response(rng)
+    # The same number of test events in each category, so that none is limited by them.
+    events = toys.collisions(6_000_000, rng)
+    jets = events["njets"].clip(0, 2)
+    chosen = np.concatenate([np.flatnonzero(jets == j)[:190_000] for j in range(3)])
+    events = {name: np.tile(values[chosen], 4) for name, values in events.items()}
+    cuts = [
+        np.flatnonzero(
+            (events["njets"].clip(0, 2) == j) & (np.digitize(events["npv"], PILE_UP) == i)
+        )
+        for j in range(3)
+        for i in range(1, len(PILE_UP))
+    ]
+
+    def table(recoil):
+        return np.array([toys.moments(events, recoil, cut) for cut in cuts])
+
+    def misses(found, truth):
+        return np.hstack([found[:, :3] - truth[:, :3], 100 * (found[:, 3:] / truth[:, 3:] - 1)])
+
+    for name, toy in toys.TOYS.items():
+        truth, found = table(toy(events, rng)), []
+        for _ in range(options.samples):
+            measured, start = z_input(toy, options.events, rng), time.process_time()
+            library = build_library(measured, response)
+            middle, sampler = time.process_time(), library.sampler
+            ready, recoil = time.process_time(), drawn(sampler, events, KNOWN.names)
+            times = middle - start, ready - middle, len(recoil[0]) / (time.process_time() - ready)
+            found.append(misses(table(recoil), truth))
+        plain = Sampler(library.hist, None, options.events)
+        print(f"\n{name}: maps {times[0]:.1f} s, events {times[1]:.1f} s, {times[2]:.2g} draws/s")
+        print("jets, pile-up from: u∥, x, y [GeV], RMS ∥, ⊥ [%]: mean | scatter over Z samples")
+        for i, (mean, rms) in enumerate(
+            zip(np.mean(found, 0), np.std(found, 0, ddof=1), strict=True)
+        ):
+            print(i // 4, f"{PILE_UP[i % 4]:2}", mean, rms)
+        for j, each in enumerate(np.split(np.array(found), 3, axis=1)):
+            print(f"{j} jets: RMS miss", np.sqrt(np.mean(each**2, axis=(0, 1))), end=" ")
+            print("worst", np.abs(each).max(axis=(0, 1)))
+        print("worst without conditions", np.abs(misses(table(drawn(plain, events)), truth)).max(0))
+
+
+def inclusive(options):
+    """Draws without conditions against those from the library's own map, and against the truth."""
+    rng = np.random.default_rng(2)
+    events = toys.collisions(4_000_000, rng)
+    keys, soft = fresh_keys(4_000_000, 0), np.hypot(events["px"], events["py"]) < 30
+    for scale in (1.0, 0.3):  # the second has a resolution of 4 GeV
+        response = boson_response(rng)
+        for name, toy in toys.TOYS.items():
+
+            def scaled(events, rng, toy=toy, scale=scale):
+                pairs = zip(toy(events, rng), (events["px"], events["py"]), strict=True)
+                return tuple(scale * (u + 0.8 * q) - 0.8 * q for u, q in pairs)
+
+            library = build_library(z_input(scaled, options.events, rng), response)
+            print(f"\n{name} × {scale}: u∥ + 0.8 pT, x, y, RMS ∥, ⊥, share below 30 GeV × scale")
+            models = {"map": Sampler(library.hist, None, options.events), "events": library.sampler}
+            found = {"truth": scaled(events, rng)}
+            for label, model in models.items():
+                start = time.process_time()
+                u = model.draw(events["px"], events["py"], keys)
+                found[f"{label}, {4 / (time.process_time() - start):.0f} M/s"] = u["px"], u["py"]
+            for label, u in found.items():
+                share = np.mean(np.hypot(*u)[soft] < 30 * scale)
+                print(f"{label:16}", np.round([*toys.moments(events, u, soft), share], 4).tolist())
+
+
+def background(options):
+    """The tail of the imbalance with 0.5% of top-like events, left in and subtracted."""
+    rng = np.random.default_rng(3)
+    response, events = boson_response(rng), toys.collisions(3_000_000, rng)
+    size = round(options.events * 0.005 / 0.995)
+
+    def measures(library):
+        ux, uy = drawn(library, events)
+        miss = np.hypot(ux + 0.8 * events["px"], uy + 0.8 * events["py"])
+        return np.array(
+            [np.median(miss), miss[miss < 30].mean(), np.mean(miss > 60), np.mean(miss > 100)]
+        )
+
+    for conditions in (None, KNOWN):
+        found = []
+        for _ in range(options.samples):
+            z = z_input(toys.lumpy, options.events, rng, conditions)
+            top, simulated = (
+                LibraryInput.from_events(
+                    toys.corrected(*toys.top_like(n, rng), rng), conditions=conditions
+                )
+                for n in (size, 10 * size)
+            )
+            inputs = z, z + top, (z + top).subtract(simulated, 0.005)
+            clean, *others = (measures(build_library(each, response)) for each in inputs)
+            found.append(100 * (np.array(others) / clean - 1))
+        print(f"\nconditions: {bool(conditions)}. Change in % of the median imbalance, of its mean")
+        print("below 30 GeV, and of the shares above 60 and 100 GeV, which are", clean[2:].tolist())
+        errors = np.std(found, 0, ddof=1) / np.sqrt(options.samples)
+        for label, mean, error in zip(
+            ("left in", "subtracted"), np.mean(found, 0), errors, strict=True
+        ):
+            print(f"{label:11}", mean, "±", error)
+
+
+if __name__ == "__main__":
+    studies = {each.__name__: each for each in (slices, inclusive, background)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("study", choices=studies)
+    parser.add_argument("folder", nargs="?", type=Path)
+    parser.add_argument("--events", type=int, default=300_000)
+    parser.add_argument("--samples", type=int, default=4)
+    arguments = parser.parse_args()
+    np.set_printoptions(precision=2, suppress=True, floatmode="fixed", sign=" ")
+    warnings.simplefilter("ignore", AnalysisWarning)
+    studies[arguments.study](arguments)
