@@ -5,6 +5,7 @@ python studies/conditions.py inclusive
 python studies/conditions.py background
 python studies/conditions.py cms FOLDER
 """
+# ruff: noqa: ANN001, ANN003, ANN201, ANN202
 
 import argparse
 import sys
@@ -12,19 +13,24 @@ import time
 import warnings
 from pathlib import Path
 
+import awkward as ak
 import numpy as np
+import uproot
 
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
 
 import pile_up_toys as toys
 
-from d0recoil import AnalysisWarning
+from d0recoil import Analysis, AnalysisWarning
 from d0recoil._random import fresh_keys
+from d0recoil.events import select_library_z, select_w
+from d0recoil.io import read_w, read_z
 from d0recoil.kinematics import momenta
-from d0recoil.recoil import BosonResponse, Conditions, LibraryInput, build_library
+from d0recoil.recoil import BosonResponse, LibraryInput, build_library, correct_z
 from d0recoil.recoil.sampler import Sampler
+from d0recoil.simulation import Generator, simulate_w
 
-KNOWN = Conditions(conditions=("npv",), categories={"njets": (0, 1, 2)})
+KNOWN = toys.KNOWN
 PILE_UP = (0, 18, 25, 32, np.inf)
 
 
@@ -100,16 +106,13 @@ def inclusive(options):
     for scale in (1.0, 0.3):  # the second has a resolution of 4 GeV
         response = boson_response(rng)
         for name, toy in toys.TOYS.items():
-
-            def scaled(events, rng, toy=toy, scale=scale):
-                pairs = zip(toy(events, rng), (events["px"], events["py"]), strict=True)
-                return tuple(scale * (u + 0.8 * q) - 0.8 * q for u, q in pairs)
-
+            scaled = toys.quieter(toy, scale)
             library = build_library(z_input(scaled, options.events, rng), response)
             print(f"\n{name} × {scale}: u∥ + 0.8 pT, x, y, RMS ∥, ⊥, share below 30 GeV × scale")
             models = {"map": Sampler(library.hist, None, options.events), "events": library.sampler}
             found = {"truth": scaled(events, rng)}
             for label, model in models.items():
+                model.draw(np.ones(1), np.ones(1), keys[:1])  # compiles
                 start = time.process_time()
                 u = model.draw(events["px"], events["py"], keys)
                 found[f"{label}, {4 / (time.process_time() - start):.0f} M/s"] = u["px"], u["py"]
@@ -153,8 +156,46 @@ def background(options):
             print(f"{label:11}", mean, "±", error)
 
 
+def cms(options):
+    """The W candidates' MET φ in CMS's open data, against libraries of its Z events."""
+    settings = Analysis.from_toml(options.folder / "analysis.toml")
+    cuts, plain = settings.selection, settings.build_library()
+    columns = uproot.open(settings.z.paths()[0])["Events"].arrays(["MET_sumet", "PV_npvs"])
+    vertices = dict(zip(columns.MET_sumet.tolist(), columns.PV_npvs.tolist(), strict=True))
+
+    def read(reader, sample):
+        events = ak.concatenate([chunk.events for chunk in reader(sample, cuts)])
+        return ak.with_field(events, [vertices[each] for each in events.sum_et.tolist()], "npv")
+
+    z = correct_z(select_library_z(read(read_z, settings.z), cuts).events, settings.detector)
+    w = select_w(read(read_w, settings.w), cuts).events
+    library = build_library(LibraryInput.from_events(z, conditions=["npv"]), plain.response)
+    generated = Generator(collider="lhc8", lepton="muon").w(300_000, rng=1)
+
+    def shapes(events):
+        phi = np.arctan2(np.asarray(events.met.py), np.asarray(events.met.px))
+        counts = np.histogram(phi, 8, (-np.pi, np.pi))[0]
+        return np.array([np.cos(phi).mean(), np.sin(phi).mean(), *(counts / len(phi))])
+
+    def predicted(model):
+        return shapes(select_w(simulate_w(generated, settings.detector, model, rng=2), cuts).events)
+
+    seen = shapes(w)
+    np.set_printoptions(precision=3)
+    print(f"{len(z)} Z and {len(w)} W events. <cos φ>, <sin φ> of MET:", seen[:2], end=" ")
+    print(f"± {np.sqrt(0.5 / len(w)):.3f}")
+    for label, model in (("without conditions", plain), ("with npv", library)):
+        expected = predicted(model)
+        spread = np.cov([predicted(each) for each in model.replicas(40, rng=3)], rowvar=False)
+        shares, miss = expected[2:], (seen - expected)[2:-1]
+        poisson = (np.diag(shares) - np.outer(shares, shares))[:-1, :-1] / len(w)
+        chi2 = [miss @ np.linalg.solve(c, miss) for c in (poisson + spread[2:-1, 2:-1], poisson)]
+        print(label, expected[:2], "±", np.sqrt(np.diag(spread)[:2]), end=" ")
+        print(f"χ² = {chi2[0]:.1f} / 7, or {chi2[1]:.1f} without the library's error")
+
+
 if __name__ == "__main__":
-    studies = {each.__name__: each for each in (slices, inclusive, background)}
+    studies = {each.__name__: each for each in (slices, inclusive, background, cms)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
     parser.add_argument("folder", nargs="?", type=Path)

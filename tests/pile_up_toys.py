@@ -1,9 +1,14 @@
 """Two recoils with pile-up, jets and heavy tails, in plain NumPy and unlike the fitted form."""
 
+from functools import cache
+
 import numpy as np
 
 from d0recoil.events.records import record
 from d0recoil.kinematics import momenta
+from d0recoil.recoil import BosonResponse, Conditions, LibraryBinning, LibraryInput, build_library
+
+KNOWN = Conditions(conditions=("npv",), categories={"njets": (0, 1, 2)})
 
 
 def collisions(size, rng, pile_up=25):
@@ -46,6 +51,16 @@ def lumpy(events, rng):
 TOYS = {"student": student, "lumpy": lumpy}
 
 
+def quieter(toy, scale):
+    """The toy with its noise and offset scaled, as at low pile-up."""
+
+    def scaled(events, rng):
+        pairs = zip(toy(events, rng), (events["px"], events["py"]), strict=True)
+        return tuple(scale * (u + 0.8 * q) - 0.8 * q for u, q in pairs)
+
+    return scaled
+
+
 def _in_lab(events, along, across, offset_x, offset_y):
     phi = np.arctan2(events["py"], events["px"])
     cos, sin = np.cos(phi), np.sin(phi)
@@ -80,3 +95,18 @@ def moments(events, recoil, chosen):
     along, across = (ux * px + uy * py) / pt + 0.8 * pt, (uy * px - ux * py) / pt
     means = along.mean(), (ux + 0.8 * px).mean(), (uy + 0.8 * py).mean()
     return np.array([*means, along.std(), across.std()])
+
+
+@cache
+def z_records(size, quiet=1.0):
+    rng = np.random.default_rng(size)
+    events = collisions(size, rng)
+    return corrected(events, quieter(student, quiet)(events, rng), rng)
+
+
+@cache
+def library(quiet=1.0):
+    """Unfolded from 40,000 events, on wide bins."""
+    binning = LibraryBinning(pt_width=1, angles=32, recoil_width=1)
+    measured = LibraryInput.from_events(z_records(40_000, quiet), binning, conditions=KNOWN)
+    return build_library(measured, BosonResponse.from_events(z_records(60_000), binning))

@@ -38,7 +38,8 @@ PUBLIC = {
         met_from_recoil opening_angle recoil_from_met transverse_mass u_parallel u_perpendicular
     """,
     "d0recoil.plotting": """
-        figure_style plot_angle plot_contours plot_convergence plot_ensemble plot_event plot_fit
+        figure_style plot_angle plot_conditions plot_contours plot_convergence plot_ensemble
+        plot_event plot_fit
         plot_library plot_posterior plot_profile plot_recoils plot_scan plot_split_check
         plot_templates
     """,

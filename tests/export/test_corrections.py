@@ -1,13 +1,16 @@
 import json
 from dataclasses import replace
 
+import awkward as ak
 import numpy as np
+import pile_up_toys as toys
 import pytest
 from scipy import stats
 
 from d0recoil import InputError
 from d0recoil.export import correction_set, write_json
 from d0recoil.kinematics import momenta
+from d0recoil.recoil import LibraryBinning, LibraryInput, build_library
 
 correctionlib = pytest.importorskip("correctionlib")
 
@@ -88,3 +91,41 @@ def test_a_library_without_set_gives_a_valid_file_without_it(library):
 def test_an_absurd_size_is_refused(library):
     with pytest.raises(InputError, match="points must be between"):
         correction_set(library, points=10**9)
+
+
+@pytest.mark.parametrize(
+    "conditions",
+    [
+        {"conditions": ["npv", "rapidity"], "categories": {"njets": [0, 1]}},
+        {"conditions": ["npv"]},
+        {"categories": {"njets": [0, 1]}},
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*outside the Z events' range")
+def test_a_library_with_conditions_draws_alike_in_the_evaluator(conditions):
+    from correctionlib.schemav2 import CorrectionSet
+
+    records = toys.z_records(5000)
+    records = ak.with_field(records, np.linspace(-2, 2, 5000), "rapidity")
+    records = ak.with_field(records, 20 * records.npv + records.recoil.pt, "sum_et")
+    binning = LibraryBinning(pt_width=1, angles=32, recoil_width=1)
+    measured = LibraryInput.from_events(records, binning, conditions=conditions)
+    library = build_library(measured, None, unfolding="none")
+    content = correction_set(library, points=10_000)
+    if len(library.conditions.names) == 1 and library.conditions.size == 1:
+        CorrectionSet.model_validate(content)
+    exported = correctionlib.CorrectionSet.from_string(json.dumps(content)).compound
+    for low, npv, njets in ((3.0, 11.0, 0.0), (30.0, 41.3, 3.0), (12.0, 500.0, 0.0)):
+        given = {"npv": npv, "rapidity": 0.7, "njets": njets}
+        given = {name: given[name] for name in library.conditions.names}
+        pt = np.linspace(low, 2 * low, len(EVENTS))
+        found = {k: v.evaluate(pt, *given.values(), EVENTS, 0) for k, v in exported.items()}
+        trends = library.sampler.trends.at(pt, library.conditions.read(given, len(pt)))
+        np.testing.assert_allclose([found["offset_x"], found["offset_y"]], trends[:2], atol=1e-4)
+        u = library.sample(momenta(px=pt, py=0 * pt), conditions=given, rng=1)
+        ux, uy = (
+            found["u_parallel"] + found["offset_x"],
+            found["u_perpendicular"] + found["offset_y"],
+        )
+        for mine, theirs in ((ux, u.px), (uy, u.py), (found["sum_et"], u.sum_et)):
+            assert stats.ks_2samp(mine, np.asarray(theirs), method="asymp").statistic < 0.05

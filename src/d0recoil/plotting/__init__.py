@@ -2,7 +2,7 @@
 
 from d0recoil.plotting.checks import plot_split_check
 from d0recoil.plotting.fits import plot_contours, plot_fit, plot_scan, plot_templates
-from d0recoil.plotting.library import plot_library
+from d0recoil.plotting.library import plot_conditions, plot_library
 from d0recoil.plotting.studies import plot_convergence, plot_ensemble, plot_event
 from d0recoil.plotting.style import figure_style
 from d0recoil.plotting.unfolded import plot_angle, plot_posterior, plot_profile, plot_recoils
@@ -10,6 +10,7 @@ from d0recoil.plotting.unfolded import plot_angle, plot_posterior, plot_profile,
 __all__ = [
     "figure_style",
     "plot_angle",
+    "plot_conditions",
     "plot_contours",
     "plot_convergence",
     "plot_ensemble",

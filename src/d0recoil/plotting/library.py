@@ -10,13 +10,23 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import NullFormatter, StrMethodFormatter
 
-from d0recoil._typing import Floats
-from d0recoil.plotting.style import COLOURS, figure_style
+from d0recoil._typing import Floats, Seed
+from d0recoil.plotting.style import COLOURS, figure_style, literal
 from d0recoil.recoil import RecoilLibrary
 from d0recoil.recoil.profile import Profile
+from d0recoil.recoil.slices import compare_slices
 
 _EDGES = (0, 1.5, 3, 4.5, 6, 8, 10, 13, 16, 20, 25, 30, 40, 50, 70, 100, 200, 500)
 _MIN_EVENTS = 30
+_RESPONSE = r"Response $-\langle u_\parallel\rangle\,/\,p_\mathrm{T}$"
+# The panel, colour, marker and label of each quantity of `Slices`.
+_CURVES = (
+    (0, 0, "o", ""),
+    (1, 0, "o", r", $u_\parallel$"),
+    (1, 2, "s", r", $u_\perp$"),
+    (2, 0, "o", ", $x$"),
+    (2, 2, "s", ", $y$"),
+)
 
 
 def profile_edges(library: RecoilLibrary) -> Floats:
@@ -81,7 +91,7 @@ def plot_library(
             )
         ]
     labels = (
-        r"Response $-\langle u_\parallel\rangle\,/\,p_\mathrm{T}$",
+        _RESPONSE,
         r"RMS of $u_\parallel$ [GeV]",
         r"RMS of $u_\perp$ [GeV]",
     )
@@ -94,4 +104,64 @@ def plot_library(
     artists["legend"] = axes[1].legend(
         loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, columnspacing=0.5, handletextpad=0
     )
+    return artists
+
+
+@figure_style()
+def plot_conditions(library: RecoilLibrary, axes: Any = None, *, rng: Seed = 0) -> dict[str, Any]:
+    """The response, the resolutions and the offset in slices of each condition and category.
+
+    Points are the Z events. Lines are the library's draws for the same conditions, with the boson
+    smeared by the response matrix. The resolutions are the RMS about each slice's offset and mean
+    response, over all pT.
+
+    Parameters
+    ----------
+    library
+        One with conditions.
+    axes
+        Three panels for each of ``library.conditions.names``. By default a new figure is made.
+    rng
+        A seed or generator for the draws.
+
+    Returns
+    -------
+    dict
+        As ``"data"`` and ``"library"``, five artists for each name; and the ``"axes"``.
+    """
+    found = compare_slices(library, rng)
+    if axes is None:
+        size = (14, 0.4 + 3.8 * len(found))
+        _, axes = plt.subplots(len(found), 3, figsize=size, layout="constrained")
+    artists: dict[str, Any] = {"axes": axes, "data": {}, "library": {}}
+    for (name, slices), row in zip(found.items(), np.reshape(axes, (-1, 3)), strict=True):
+        points, lines = (
+            artists["data"].setdefault(name, []),
+            artists["library"].setdefault(name, []),
+        )
+        for i, (panel, colour, marker, label) in enumerate(_CURVES):
+            ax, x = row[panel], slices.position
+            lines += ax.plot(
+                x, slices.library[:, i], "_-", color=COLOURS[colour], ms=14, label=f"Library{label}"
+            )
+            look = {
+                "fmt": marker,
+                "color": COLOURS[colour],
+                "mec": "black",
+                "ms": 5,
+                "elinewidth": 1,
+            }
+            points.append(
+                ax.errorbar(
+                    x, slices.data[:, i], slices.error[:, i], label=f"Z data{label}", **look
+                )
+            )
+        for ax, label in zip(row, (_RESPONSE, "RMS [GeV]", "Offset [GeV]"), strict=True):
+            ax.set(xlabel=literal(name), ylabel=label)
+            if name in library.conditions.categories:
+                ax.set_xticks(slices.position)
+                ax.set_xlabel(f"{literal(name)}, lower edge of the category")
+                ax.tick_params(axis="x", which="minor", bottom=False, top=False)
+    for ax in np.ravel(axes)[:3]:
+        ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, columnspacing=1)
     return artists

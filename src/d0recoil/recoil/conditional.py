@@ -19,16 +19,15 @@ from d0recoil.recoil.trends import QUANTITIES, THIN, evaluate
 from d0recoil.recoil.unfolded_events import UnfoldedEvents
 
 _Z_ALONG, _Z_ACROSS, _SUM_ET, _VALUES = range(4)  # the columns of the events' table
-_BLOCK = 32_768
+_BLOCK, _FEWEST_ROWS = 8192, 100_000
+SUM_ET_FLOOR = 0.05  # of its mean: the least that its linear function of the conditions gives
 
 
 class _Pool(NamedTuple):
     """The events in order of their group of categories, and then of their bin of pT."""
 
-    events: Integers
-    cumulative: Floats  # of their weights, from 0
-    guide: Integers  # the position at the start of each even step of that
-    windows: Floats  # (group, bin of pT, 3): start and length in `cumulative`, and if it borrows
+    events: Integers  # empty if that is the order of the table
+    windows: Integers  # (category, bin of pT, 3): first place, how many, and whether it borrows
 
 
 class ConditionalSampler(KeyedModel):
@@ -46,10 +45,10 @@ class ConditionalSampler(KeyedModel):
         steps = np.arange(int(self._edges[-1] * self._per_step) + 1) / self._per_step
         self._guide = np.minimum(axes.pt.index(steps), axes.pt.size - 1)
         rows = np.minimum(axes.pt.index(unfolded.pt), axes.pt.size - 1).astype(np.uint16)
-        order = np.argsort(rows, kind="stable")
-        self._rows, self._weight = rows[order], unfolded.weight[order].astype(np.float32)
-        self._table = unfolded.table[order]
-        self._sum_et_slopes = self._fit_sum_et()
+        chosen = _of_equal_weight(unfolded, rows)
+        self._rows, self._table = rows[chosen], unfolded.table[chosen]
+        self._worth = float(unfolded.weight.sum() / len(chosen))  # in effective events
+        self.sum_et_slopes = self._fit_sum_et()
         self._pools: dict[int, _Pool] = {}
 
     def _fit_sum_et(self) -> Floats | None:
@@ -59,8 +58,7 @@ class ConditionalSampler(KeyedModel):
             return None
         sum_et[:] = np.interp(np.arange(len(known)), np.flatnonzero(known), sum_et[known])
         design = self._linear(self._table[known, _VALUES:-1].T)
-        weighted = design * self._weight[known]
-        return np.asarray(np.linalg.lstsq(weighted @ design.T, weighted @ sum_et[known])[0])
+        return np.asarray(np.linalg.lstsq(design @ design.T, design @ sum_et[known])[0])
 
     def _linear(self, values: Floats) -> Floats:
         low, median, high, spread = self.trends.ranges.T[..., None]
@@ -84,6 +82,12 @@ class ConditionalSampler(KeyedModel):
     def warn_of(self, values: Floats) -> None:
         self.trends.warn_of(values)
 
+    def like_the_data(self, size: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        """The true pT and the conditions of so many of the Z events, chosen by their weights."""
+        chosen = np.sort(rng.integers(len(self._rows), size=size))
+        picked = self._table[chosen].T.astype(float)
+        return self._centres[self._rows[chosen]], self._values(picked, picked[-1].astype(int))
+
     def _groups(self, pattern: int) -> Integers:
         """For each combination of categories, its group if only those in the bits are given."""
         shape = self.conditions.shape or (1,)
@@ -95,25 +99,20 @@ class ConditionalSampler(KeyedModel):
             return self._pools[pattern]
         of_cell, size = self._groups(pattern), len(self._centres)
         group, count = of_cell[self._table[:, -1].astype(int)], int(of_cell.max()) + 1
-        thin = (np.bincount(group, self._weight, count) < THIN) & (count > 1)
+        thin = (np.bincount(group, minlength=count) * self._worth < THIN) & (count > 1)
         events = np.argsort(group.astype(np.uint8), kind="stable")
         codes = group[events] * size + self._rows[events]
         if thin.any():  # those draw from one more group, of all events
             events = np.append(events, np.arange(len(group)))
             codes = np.append(codes, count * size + self._rows.astype(int))
-        cumulative = np.append(0.0, np.cumsum(self._weight[events], dtype=float))
-        bounds = cumulative[np.searchsorted(codes, np.arange((count + 1) * size + 1))]
-        windows = np.empty((count, size, 3))
+        bounds = np.searchsorted(codes, np.arange((count + 1) * size + 1))
+        windows = np.empty((count, size, 3), np.int64)
         for each, out in enumerate(windows):
             own = bounds[(count if thin[each] else each) * size :][: size + 1]
-            first, last = donors(self._centres, np.diff(own))
-            borrows = (first != last) | thin[each]
+            first, last = donors(self._centres, np.diff(own) * self._worth)
+            borrows = (first != last) | (first != np.arange(size)) | thin[each]
             out[:] = np.column_stack([own[first], own[last + 1] - own[first], borrows])
-        levels = np.arange(len(events) + 1) * (cumulative[-1] / len(events))
-        guide = np.clip(np.searchsorted(cumulative, levels) - 1, 0, len(events) - 1)
-        pool = _Pool(
-            events.astype(np.uint32), cumulative, guide.astype(np.uint32), windows[of_cell]
-        )
+        pool = _Pool(events[: len(events) * (count > 1)].astype(np.uint32), windows[of_cell])
         return self._pools.setdefault(pattern, pool)
 
     def draw(self, px: Floats, py: Floats, keys: Keys) -> Columns:
@@ -128,7 +127,7 @@ class ConditionalSampler(KeyedModel):
             found = self._draw_block(px[part], py[part], keys[part], given)
             for column, each in zip(columns.values(), found, strict=True):
                 column[part] = each
-        if self._sum_et_slopes is None:
+        if self.sum_et_slopes is None:
             del columns["sum_et"]
         return columns
 
@@ -174,9 +173,11 @@ class ConditionalSampler(KeyedModel):
         names = self.conditions.conditions
         if "sum_et" in names:
             picked[_SUM_ET] = values[names.index("sum_et")]
-        elif names and self._sum_et_slopes is not None:
+        elif names and self.sum_et_slopes is not None:
             new, old = (
-                np.maximum(self._sum_et_slopes @ self._linear(each), 0.05 * self._sum_et_slopes[0])
+                np.maximum(
+                    self.sum_et_slopes @ self._linear(each), SUM_ET_FLOOR * self.sum_et_slopes[0]
+                )
                 for each in (values[: len(names)], picked[_VALUES:-1])
             )
             picked[_SUM_ET] *= np.divide(new, old, out=np.ones_like(new), where=old > 0)
@@ -185,6 +186,20 @@ class ConditionalSampler(KeyedModel):
         varied = f", response × {self.response:.5g}, resolution × {self.resolution:.5g}"
         plain = self.response == self.resolution == 1
         return f"<Recoil in {', '.join(self.conditions.names)}{'' if plain else varied}>"
+
+
+def _of_equal_weight(unfolded: UnfoldedEvents, rows: Integers) -> Integers:
+    """Events in order of pT, each repeated by its weight, so that a draw is one look-up.
+
+    They are taken at even steps of the weight, in order of their residual's size, which leaves
+    next to no noise in the resolution.
+    """
+    size = magnitude(unfolded.table[:, _Z_ALONG], unfolded.table[:, _Z_ACROSS])
+    order = np.argsort((255 * size / (size + 2)).astype(np.uint8), kind="stable")
+    order = order[np.argsort(rows[order], kind="stable")]
+    cumulative = np.cumsum(unfolded.weight[order])
+    steps = np.rint(cumulative * (max(len(order), _FEWEST_ROWS) / cumulative[-1])).astype(int)
+    return np.repeat(order, np.diff(steps, prepend=0))
 
 
 @kernel
@@ -199,29 +214,24 @@ def _pick(
     table: Floats,
 ) -> tuple[Floats, Booleans]:
     """A row of the table for each boson, as (column, boson), and who borrowed."""
-    events, cumulative, guide, windows = pool
-    size, last = len(pt), len(events) - 1
-    level, found, borrowed = np.empty(size), np.empty(size, np.int64), np.empty(size, np.bool_)
+    (events, windows), size = pool, len(pt)
+    found, borrowed = np.empty(size, np.uint32), np.empty(size, np.bool_)
     for i in range(size):
         q = min(edges[-1], pt[i])  # in this order, NaN gives the edge
         row = rows[int(q * per_step)]
         row += (q >= edges[row + 1]) & (row + 2 < len(edges))
-        level[i] = windows[cells[i], row, 0] + windows[cells[i], row, 1] * uniform(keys[i], 0)
+        first, count = windows[cells[i], row, 0], windows[cells[i], row, 1]
+        found[i] = first + min(int(count * uniform(keys[i], 0)), count - 1)
         borrowed[i] = (windows[cells[i], row, 2] > 0) | (q >= edges[-1])
-    # Each read that misses the cache has its own loop, so that many are under way at once.
-    scale = len(events) / cumulative[-1]
-    for i in range(size):
-        found[i] = guide[int(level[i] * scale)]
-    for i in range(size):
-        found[i] += (cumulative[found[i] + 1] <= level[i]) & (found[i] < last)
-    for i in range(size):
-        while cumulative[found[i] + 1] <= level[i] and found[i] < last:
-            found[i] += 1
-    for i in range(size):
-        found[i] = events[found[i]]
+    # The reads that miss the cache have their own loops, so that many are under way at once.
+    if len(events):
+        for i in range(size):
+            found[i] = events[found[i]]
     picked = np.empty((table.shape[1], size))
     for i in range(size):
-        for column in range(table.shape[1]):
+        picked[0, i], picked[-1, i] = table[found[i], 0], table[found[i], -1]
+    for column in range(1, table.shape[1] - 1):
+        for i in range(size):
             picked[column, i] = table[found[i], column]
     return picked, borrowed
 

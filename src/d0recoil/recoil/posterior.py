@@ -23,10 +23,50 @@ from d0recoil.recoil.trends import Pair
 from d0recoil.recoil.unfold import Method, unfold_recoils
 
 _FIRST_STEPS, _STEPS_BETWEEN = 24, 6
+_FAR_STREAM = 2**20  # of random numbers, beyond those of the chain
 _WIDE = 1.0  # GeV; in a wider bin of true pT, an event stays as near its measured pT as it can
 
 
-class Posterior:
+def _angle(boson: Pair, recoil: Pair) -> Floats:
+    (x, y), (ux, uy) = boson, recoil
+    return np.arctan2(x * uy - y * ux, x * ux + y * uy)
+
+
+class Smearing:
+    """Draws measured bosons for true ones, from the response matrix."""
+
+    def __init__(self, response: BosonResponse) -> None:
+        self.axes, kernel = response.binning.axes(), response.hist.values()
+        self.labels = np.arange(kernel.shape[1] * len(kernel))  # of (pT, Δφ)
+        self.forward = alias_table(kernel.T.reshape(kernel.shape[2], -1), self.labels)
+
+    def _cells(self, boson: Pair, recoil: Pair) -> tuple[Integers, Integers, Integers]:
+        found = magnitude(*boson), _angle(boson, recoil), magnitude(*recoil)
+        pt, psi, u = (
+            np.minimum(axis.index(each), axis.size - 1)
+            for axis, each in zip(self.axes, found, strict=True)
+        )
+        return pt.astype(np.uint32), psi, u
+
+    def _moved(self, boson: Pair, labels: Integers, sign: int, extra: Floats | float = 0.0) -> Pair:
+        rows, turns = np.divmod(labels, self.axes.psi.size)
+        axis = self.axes.pt
+        near = np.clip(magnitude(*boson), axis.edges[rows] + 1e-3, axis.edges[rows + 1] - 1e-3)
+        pt = np.where(axis.widths[rows] > _WIDE, near, axis.centers[rows])
+        phi = np.arctan2(boson[1], boson[0]) + (sign * turns + extra) * (
+            2 * np.pi / self.axes.psi.size
+        )
+        return pt * np.cos(phi), pt * np.sin(phi)
+
+    def smeared(self, boson: Pair, recoil: Pair, seed: int) -> Pair:
+        """These true bosons as they might be measured."""
+        rows = self._cells(boson, recoil)[0]
+        return self._moved(
+            boson, draw_labels(self.forward, rows, fresh_keys(len(rows), seed), 0), -1
+        )
+
+
+class Posterior(Smearing):
     """Draws true bosons for measured ones, as the library's last iteration shares them out."""
 
     def __init__(
@@ -36,7 +76,8 @@ class Posterior:
         method: Method,
         prior: SmoothPrior | None,
     ) -> None:
-        self.axes, self.prior = measured.binning.axes(), prior
+        super().__init__(response)
+        self.prior = prior
         if method.steps > 1:
             earlier, start = method.replace(iterations=method.steps - 1), prior
             start = start and replace(start, fsr=None)
@@ -49,30 +90,12 @@ class Posterior:
         kernel, rows = response.hist.values(), len(spectrum)
         proposals = (kernel * spectrum).transpose(1, 2, 0).copy()
         proposals[np.arange(rows), np.arange(rows), 0] += 1e-200  # what nothing explains stays
-        labels = np.arange(rows * len(kernel))  # of (pT, Δφ)
-        self.backward = alias_table(proposals.reshape(rows, -1), labels)
-        self.forward = alias_table(kernel.transpose(2, 1, 0).reshape(rows, -1), labels)
-
-    def _cells(self, boson: Pair, recoil: Pair) -> tuple[Integers, Integers, Integers]:
-        (x, y), (ux, uy) = boson, recoil
-        found = magnitude(x, y), np.arctan2(x * uy - y * ux, x * ux + y * uy), magnitude(ux, uy)
-        pt, psi, u = (
-            np.minimum(axis.index(each), axis.size - 1)
-            for axis, each in zip(self.axes, found, strict=True)
-        )
-        return pt.astype(np.uint32), psi, u
-
-    def _moved(self, boson: Pair, labels: Integers, sign: int) -> Pair:
-        rows, turns = np.divmod(labels, self.axes.psi.size)
-        axis = self.axes.pt
-        near = np.clip(magnitude(*boson), axis.edges[rows] + 1e-3, axis.edges[rows + 1] - 1e-3)
-        pt = np.where(axis.widths[rows] > _WIDE, near, axis.centers[rows])
-        phi = np.arctan2(boson[1], boson[0]) + turns * (sign * 2 * np.pi / self.axes.psi.size)
-        return pt * np.cos(phi), pt * np.sin(phi)
+        self.backward = alias_table(proposals.reshape(rows, -1), self.labels)
 
     def true_bosons(self, boson: Pair, recoil: Pair, seed: int = 0) -> Iterator[Pair]:
         """One draw for all events after another, without end."""
         rows, psi, size = self._cells(boson, recoil)
+        in_bin = _angle(boson, recoil) * (self.axes.psi.size / (2 * np.pi)) % 1
         order = np.argsort(size * self.axes.pt.size + rows, kind="stable")  # for the cache
         rows, psi, angles = rows[order], psi[order].astype(np.int32), self.axes.psi.size
         start, flat = size[order] * self.density[0].size, self.density.ravel()
@@ -91,14 +114,8 @@ class Posterior:
                 step += 1
             labels = np.empty_like(current)
             labels[order] = current
-            yield self._moved(boson, labels, +1)
-
-    def smeared(self, boson: Pair, recoil: Pair, seed: int) -> Pair:
-        """These true bosons as they might be measured."""
-        rows = self._cells(boson, recoil)[0]
-        return self._moved(
-            boson, draw_labels(self.forward, rows, fresh_keys(len(rows), seed), 0), -1
-        )
+            # The response matrix is made for a ψ that lies anywhere in its bin.
+            yield self._moved(boson, labels, +1, in_bin - uniforms(keys, _FAR_STREAM + step))
 
     def photon_weights(self, boson: Pair, recoil: Pair) -> Floats:
         """The factors by which `fsr.remove_photons` reweights these events' cells."""
