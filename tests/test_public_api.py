@@ -44,7 +44,8 @@ PUBLIC = {
         systematics
     """,
     "d0recoil.plotting": """
-        figure_style plot_angle plot_contours plot_convergence plot_ensemble plot_event plot_fit
+        figure_style plot_angle plot_conditions plot_contours plot_convergence plot_ensemble
+        plot_event plot_fit
         plot_library plot_posterior plot_profile plot_recoils plot_scan plot_split_check
         plot_templates
     """,
@@ -53,7 +54,7 @@ PUBLIC = {
         TemplateOutput TemplateProcessor WProcessor
     """,
     "d0recoil.recoil": """
-        BosonResponse LibraryBinning LibraryInput LuminosityProfile ParameterizedRecoil
+        BosonResponse Conditions LibraryBinning LibraryInput LuminosityProfile ParameterizedRecoil
         RecoilLibrary RecoilModel RecoilTune build_library correct_z match_luminosity tune_recoil
     """,
     "d0recoil.simulation": "Generator PythiaGenerator simulate_w simulate_z",
