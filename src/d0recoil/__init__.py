@@ -13,14 +13,21 @@ from d0recoil.errors import AnalysisWarning, InputError
 
 if TYPE_CHECKING:
     from d0recoil.analysis import Analysis, Result
+    from d0recoil.correction import RecoilCorrection
     from d0recoil.recoil import RecoilLibrary
 
-__all__ = ["Analysis", "AnalysisWarning", "InputError", "RecoilLibrary", "Result", "__version__"]
+__all__ = [
+    "Analysis", "AnalysisWarning", "InputError", "RecoilCorrection", "RecoilLibrary", "Result",
+    "__version__",
+]  # fmt: skip
 
-_HOMES = {"Analysis": "analysis", "Result": "analysis", "RecoilLibrary": "recoil"}
+_HOMES = {
+    "Analysis": "analysis", "Result": "analysis", "RecoilLibrary": "recoil",
+    "RecoilCorrection": "correction",
+}  # fmt: skip
 _PARTS = (
-    "analysis", "calibration", "checks", "detector", "events", "export", "fitting", "io",
-    "kinematics", "paper", "plotting", "processors", "recoil", "simulation", "unfolding",
+    "analysis", "calibration", "checks", "correction", "detector", "events", "export", "fitting",
+    "io", "kinematics", "paper", "plotting", "processors", "recoil", "simulation", "unfolding",
 )  # fmt: skip
 
 

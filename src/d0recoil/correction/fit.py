@@ -1,0 +1,101 @@
+"""The fit of the map: Gauss-Newton steps on the difference of the two sides' statistics.
+
+This is the generalised method of moments, with a prior. It assumes no form for the recoil itself.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from d0recoil._typing import Floats
+from d0recoil.correction.events import Events
+from d0recoil.correction.folding import Comparison, Samples, comparisons, residuals
+from d0recoil.correction.posterior import Posterior, choose_factors, priors
+from d0recoil.correction.recoil_map import RecoilMap
+from d0recoil.correction.terms import Model, Products
+from d0recoil.errors import InputError
+
+SKETCH = 40_000
+_STEPS = 40
+# Steps are measured by their RMS effect on an event's log weight and on its recoil in widths.
+_LONGEST, _ROUGH, _LINEAR = 0.5, 0.25, 0.03
+_TOLERANCE = 0.1  # of a step's χ², summed over all parameters
+
+
+class Fit(NamedTuple):
+    parameters: Floats  # (category, term)
+    information: Floats  # (category, term, term)
+    factors: dict[str, float]  # on the priors of each group
+    fitted: tuple[int, ...]  # the categories with enough events
+    converged: bool
+
+
+class _Linear(NamedTuple):
+    """One category's problem near some parameters."""
+
+    gain: Floats  # from a residual to the log likelihood's gradient
+    information: Floats
+    metric: Floats
+
+    @classmethod
+    def at(cls, comparison: Comparison, parameters: Floats, recoil_map: RecoilMap) -> _Linear:
+        jacobian, metric = comparison.derivatives(parameters, recoil_map)
+        covariance = comparison.covariance(parameters, recoil_map)
+        # One more event's worth of noise, so that no empty region counts as exactly known.
+        sides = comparison.sketch.data, comparison.sketch.simulation
+        floor = sum(each.variance.sum() / np.abs(each.weight).sum() for each in sides) ** 2
+        covariance += (0.25 * floor + 1e-11 * covariance.max()) * np.eye(len(covariance))
+        gain = linalg.cho_solve(linalg.cho_factor(covariance), jacobian).T
+        information = gain @ jacobian
+        return cls(gain, 0.5 * (information + information.T), metric)
+
+
+def fit_map(model: Model, samples: Samples, sketch: int = SKETCH) -> Fit:
+    def statistics(events: Events) -> Products:
+        seen = residuals(model.identity.old, events.measured, events)
+        return model.statistics(seen, model.identity.places(events.columns))
+
+    categories, size = model.conditions.size, len(model.terms)
+    compared = comparisons(model, samples, statistics, sketch)
+    if not compared:
+        raise InputError(
+            "No category has enough Z events in both the data and the simulation. Use fewer "
+            "categories, and check that their columns mean the same in both."
+        )
+    parameters, information = np.zeros((categories, size)), np.zeros((categories, size, size))
+    # The details wait until the spectra, the response and the widths are roughly right.
+    factors, rough = {"trend": 0.0, "shape": 0.0}, True
+    linear: dict[int, _Linear] = {}
+    distance, damping, last = np.inf, 1.0, np.inf
+    for _ in range(_STEPS):
+        recoil_map, gradient = model.tabulate(parameters), np.zeros_like(parameters)
+        anew = distance > _LINEAR
+        for k, comparison in compared.items():
+            if anew:
+                linear[k] = _Linear.at(comparison, parameters[k], recoil_map)
+                information[k] = linear[k].information
+            residual = comparison.residual(parameters[k], recoil_map)
+            gradient[k] = linear[k].gain @ residual + information[k] @ parameters[k]
+        if anew and not rough:
+            factors = choose_factors(model.terms, information, gradient, factors)
+        step = Posterior(information, priors(model.terms, factors)).solve(gradient) - parameters
+        length = np.sqrt(sum(
+            step[k] @ linear[k].metric @ step[k] * each.samples.signal / samples.signal
+            for k, each in compared.items()
+        ))  # fmt: skip
+        longest = max(np.sqrt(step[k] @ linear[k].metric @ step[k]) for k in compared)
+        chi2 = float(np.einsum("kp,kpq,kq", step, information, step))
+        if not rough and chi2 < _TOLERANCE:
+            return Fit(parameters + step, information, factors, tuple(compared), True)
+        if not rough and chi2 > 0.7 * last:  # it is swinging about the answer
+            damping = max(0.7 * damping, 0.3)
+        taken = min(damping, _LONGEST / max(longest, 1e-300))
+        parameters += taken * step
+        distance = taken * length + (0.0 if anew else distance)
+        last = np.inf if rough else chi2
+        if rough and longest < _ROUGH:
+            factors, rough, distance = {}, False, np.inf
+    return Fit(parameters, information, factors, tuple(compared), False)

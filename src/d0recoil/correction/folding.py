@@ -1,0 +1,166 @@
+"""Data against the corrected simulation, in what both can measure.
+
+The map acts on each simulated event at its true boson. The event keeps its own measured leptons,
+so their resolution, their FSR photons and the selection are folded in as they are in the data.
+Nothing is unfolded: the sums of some statistics of (dilepton, recoil) are compared.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from d0recoil._typing import Floats
+from d0recoil.correction.events import Events
+from d0recoil.correction.recoil_map import RecoilMap, Residuals, compress_pt
+from d0recoil.correction.terms import Model, Products
+from d0recoil.kinematics import magnitude
+from d0recoil.recoil.trends import Tables
+
+Statistics: TypeAlias = Callable[[Events], Products]
+_STEP = 1e-3  # of a width, for derivatives
+_PT_BINS = 6
+FEWEST_EVENTS = 20  # effective ones on each side, for a category to take part
+
+
+def residuals(tables: Tables, boson: Floats, events: Events) -> Residuals:
+    return Residuals.of(tables, boson, events.recoil, events.columns, events.category)
+
+
+def total(statistics: Statistics, events: Events) -> Floats:
+    return np.asarray(sum(statistics(each).total(each.weight) for each in events.blocks()))
+
+
+class Samples(NamedTuple):
+    data: Events
+    background: Events  # with negative weights
+    simulation: Events
+
+    def each(self, change: Callable[[Events], Events]) -> Samples:
+        return Samples(*map(change, self))
+
+    def of_category(self, category: int) -> Samples:
+        return self.each(lambda events: events[events.category == category])
+
+    @property
+    def signal(self) -> float:
+        """The data's weight less the background's."""
+        return float(self.data.weight.sum() + self.background.weight.sum())
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """One category's events. The simulation's weights sum to the signal's."""
+
+    model: Model
+    samples: Samples
+    statistics: Statistics
+    sketch_size: int
+
+    @cached_property
+    def observed(self) -> Floats:
+        data, background, _ = self.samples
+        return total(self.statistics, data) + total(self.statistics, background)
+
+    @cached_property
+    def sketch(self) -> Samples:
+        return self.samples.each(lambda events: events.sketch(self.sketch_size))
+
+    def corrected(self, events: Events, parameters: Floats, recoil_map: RecoilMap) -> Events:
+        """Simulated events with the data's recoil, and the data's spectra of pT and conditions."""
+        pt, places = magnitude(*events.true), recoil_map.places(events.columns)
+        recoil = recoil_map(events.true, events.recoil, events.columns, events.category)
+        factor = np.exp(self.model.log_weight(parameters, pt, places))
+        return replace(events.times(factor), recoil=recoil)
+
+    def residual(self, parameters: Floats, recoil_map: RecoilMap) -> Floats:
+        """The data's sums less the corrected simulation's."""
+        blocks = self.samples.simulation.blocks()
+        moved = (self.corrected(each, parameters, recoil_map) for each in blocks)
+        return np.asarray(self.observed - sum(total(self.statistics, each) for each in moved))
+
+    def derivatives(self, parameters: Floats, recoil_map: RecoilMap) -> tuple[Floats, Floats]:
+        """Of the simulation's sums (statistic, term), and a metric (term, term) that gives the mean
+        square of a step's effect on an event's log weight and on its recoil in widths.
+        """  # fmt: skip
+        size = len(parameters)
+        jacobian, metric = np.zeros((len(self.observed), size)), np.zeros((size, size))
+        for events in self.sketch.simulation.blocks():
+            moved = self.corrected(events, parameters, recoil_map)
+            old = residuals(recoil_map.old, events.true, events)
+            new = residuals(recoil_map.new, events.true, moved)
+            (cos, sin), width, own = old.unit, new.widths[1], recoil_map.places(events.columns)
+            values = self.statistics(moved).dense()
+            steps = None, np.array([cos, sin]), np.array([-sin, cos])
+            for step, by_term in zip(steps, self.model.derivatives(old, new, own), strict=True):
+                used = np.flatnonzero(by_term.right.any(axis=1)[by_term.pairs[1]])
+                effect, slope = by_term.dense(used), values
+                if step is not None:
+                    shifted = replace(moved, recoil=moved.recoil + _STEP * width * step)
+                    effect, slope = effect / width, self.statistics(shifted).dense()
+                    slope -= values
+                weighted = effect * (moved.weight / (1 if step is None else _STEP))
+                jacobian[:, used] += slope @ weighted.T
+                effect *= np.sqrt(np.abs(moved.weight))
+                metric[np.ix_(used, used)] += effect @ effect.T
+        return jacobian, metric / np.abs(self.sketch.simulation.weight).sum()
+
+    def covariance(self, parameters: Floats, recoil_map: RecoilMap) -> Floats:
+        """Of the residual, from both sides' events together.
+
+        A small sample's own estimate would be low just where it fluctuates low, and bias the fit.
+        So each side lends its events to the other, by its statistical power in each bin of pT.
+        """
+        data, background, simulation = self.sketch
+        sides = data, self.corrected(simulation, parameters, recoil_map)
+        bins = [(compress_pt(magnitude(*each.measured)) * _PT_BINS).astype(int) for each in sides]
+        variances = np.array(
+            [np.bincount(at, each.variance, _PT_BINS) for at, each in zip(bins, sides, strict=True)]
+        )
+        sizes = np.array(
+            [np.bincount(at, each.weight, _PT_BINS) for at, each in zip(bins, sides, strict=True)]
+        )
+        typical = data.variance.sum() / np.abs(data.weight).sum()
+        # A side with no event in a bin has the variance of the number that the other one expects.
+        per_weight = [[typical], [sides[1].variance.sum() / np.abs(sides[1].weight).sum()]]
+        expected = np.where(variances > 0, variances, per_weight * np.abs(sizes[::-1])) + 1e-300
+        shares = np.where(variances[::-1] > 0, expected[::-1], expected.sum(axis=0))
+        covariance = np.zeros((len(self.observed),) * 2)
+        for at, events, factor in zip(bins, sides, shares / expected, strict=True):
+            self._add(covariance, events, events.variance * factor[at])
+        # Beside its own error, a background brings the noise of its events in the data.
+        self._add(covariance, background, background.variance + typical * abs(background.weight))
+        return covariance
+
+    def _add(self, covariance: Floats, events: Events, variance: Floats) -> None:
+        for block in replace(events, weight=variance).blocks():
+            values = self.statistics(block).dense()
+            if block.thinning.any():
+                # Half the squared difference of two neighbours is the variance within their cell.
+                pair = np.flatnonzero((block.cell[1:] == block.cell[:-1]) & (block.thinning[1:] > 0))
+                count = np.unique(block.cell, return_inverse=True, return_counts=True)
+                size = count[2][count[1]][pair]
+                added = (block.variance * block.thinning)[pair] * size / (2 * (size - 1))
+                scatter = (values[:, pair + 1] - values[:, pair]) * np.sqrt(added)
+                covariance += scatter @ scatter.T
+            values *= np.sqrt(block.weight)
+            covariance += values @ values.T
+
+
+def comparisons(
+    model: Model, samples: Samples, statistics: Statistics, sketch_size: int
+) -> dict[int, Comparison]:
+    """For each category that has enough events on both sides."""
+    found = {}
+    for category in range(model.conditions.size):
+        own = samples.of_category(category)
+        signal = Events.join([own.data, own.background])
+        if min(signal.effective, own.simulation.effective) >= FEWEST_EVENTS:
+            scaled = own.simulation.times(own.signal / own.simulation.weight.sum())
+            size = int(sketch_size * max(own.signal / samples.signal, 0.2))
+            found[category] = Comparison(model, own._replace(simulation=scaled), statistics, size)
+    return found

@@ -1,0 +1,102 @@
+"""The parameters' Gaussian posterior. Its priors pull the correction towards the identity.
+
+A category's parameters are the sum of a part that all categories share and a part of its own. One
+with few events therefore borrows from the others, and the work grows only with their number.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from d0recoil._typing import Floats
+from d0recoil.correction.terms import GROUPS, Term
+
+_OWN = 0.5  # the prior of a category's own part, relative to the shared one
+_FACTORS = (0.0, 0.125, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0)
+# In log likelihood: what a group must gain to be used at all. With less it is likely to add noise.
+_THRESHOLD = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    information: Floats  # (category, term, term), the curvature of the likelihood
+    prior: Floats  # the width of each term's
+
+    @cached_property
+    def _blocks(self) -> tuple[Floats, Floats, Floats, float]:
+        """In units of the priors: each category's inverse curvature and its root, the shared
+        part's root, and the log determinant.
+        """  # fmt: skip
+        unit = np.eye(len(self.prior))
+        scaled = self.information * np.outer(self.prior, self.prior)
+        roots = np.array([_inverse_root(unit + _OWN**2 * each) for each in scaled])
+        inverses = roots @ roots.swapaxes(1, 2)
+        shared = _inverse_root(unit + (unit - inverses).sum(axis=0) / _OWN**2)
+        diagonals = np.append(roots.diagonal(axis1=1, axis2=2), shared.diagonal())
+        return inverses, roots, shared, float(-2 * np.log(diagonals).sum())
+
+    def solve(self, gradient: Floats) -> Floats:
+        """The most likely parameters, given the log likelihood's gradient where all are 0."""
+        inverses, _, root, _ = self._blocks
+        own = np.einsum("kpq,kq->kp", inverses, gradient * self.prior)
+        shared = root @ (root.T @ own.sum(axis=0))
+        return np.asarray((inverses @ shared + _OWN**2 * own) * self.prior)
+
+    def evidence(self, gradient: Floats) -> float:
+        """The log likelihood averaged over the priors, less that of the identity."""
+        return 0.5 * (float(np.sum(gradient * self.solve(gradient))) - self._blocks[3])
+
+    def deviations(self, rng: np.random.Generator, count: int) -> Floats:
+        """Draws about the most likely parameters, in the shape (category, term, draw)."""
+        inverses, roots, root, _ = self._blocks
+        normal = rng.normal(size=(len(roots) + 1, len(self.prior), count))
+        drawn = inverses @ (root @ normal[0]) + _OWN * roots @ normal[1:]
+        return np.asarray(drawn * self.prior[:, None])
+
+
+def _inverse_root(matrix: Any) -> Floats:
+    """The upper triangle R whose R Rᵀ is the inverse."""
+    return np.asarray(linalg.lapack.dtrtri(linalg.cholesky(matrix, check_finite=False))[0])
+
+
+def priors(terms: Sequence[Term], factors: dict[str, float]) -> Floats:
+    return np.array([term.prior * factors.get(term.group, 1.0) for term in terms])
+
+
+def replica_posterior(
+    terms: Sequence[Term], information: Floats, factors: dict[str, float]
+) -> Posterior:
+    """With no prior narrowed: a difference that was too small to be seen may still be there."""
+    return Posterior(information, priors(terms, {k: max(v, 1.0) for k, v in factors.items()}))
+
+
+def choose_factors(
+    terms: Sequence[Term], information: Floats, gradient: Floats, start: dict[str, float]
+) -> dict[str, float]:
+    """The factor on each group's priors that the events make most likely (empirical Bayes).
+
+    A group in which data and simulation do not differ beyond their noise gets 0, and drops out.
+    """
+    known: dict[tuple[float, ...], float] = {}
+
+    def merit(factors: dict[str, float]) -> float:
+        if (key := tuple(factors.values())) not in known:
+            evidence = Posterior(information, priors(terms, factors)).evidence(gradient)
+            known[key] = evidence - _THRESHOLD * int(np.count_nonzero(key))
+        return known[key]
+
+    best = {group: start.get(group, 1.0) for group in GROUPS[1:]}
+    while True:
+        before = best
+        for group in GROUPS[1:]:
+            at = _FACTORS.index(best[group] or 0.5)
+            nearby = (best[group], 0.0, *_FACTORS[at - 1 : at + 2])
+            best = max((best | {group: factor} for factor in nearby), key=merit)
+        if best == before:
+            return best
