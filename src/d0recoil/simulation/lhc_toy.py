@@ -180,7 +180,7 @@ class LhcToy(Settings):
         fields = {name: bare[name] for name in bare.fields}
         keys = fresh_keys(size, rng)[ak.to_numpy(bare["event"])]
         activity = self.z_activity if kind == "Z" else 1.0
-        u, counted = self._hadrons(*components(bare["boson"]), keys, activity, 2 * top)
+        u, counted = self.hadrons(*components(bare["boson"]), keys, activity, 2 * top)
         met = np.array(components(bare["met"])) - u
         spread = np.exp(_TOP_MASS_SPREAD * normals(keys, 10)) if top else 1.0
         for name in ("lepton",) if kind == "W" else ("l1", "l2"):
@@ -196,7 +196,7 @@ class LhcToy(Settings):
         first = {name: fields.pop(name) for name in bare.fields[: 2 + (kind == "Z")]}
         return record(kind, **first, sum_et=counted.pop("sum_et"), **fields, **counted)
 
-    def _hadrons(
+    def hadrons(
         self, px: Floats, py: Floats, keys: Keys, activity: float, more_jets: int
     ) -> tuple[Floats, dict[str, Any]]:
         """The recoil's x and y, and the columns that count the event's activity."""
