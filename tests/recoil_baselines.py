@@ -7,6 +7,7 @@ the true one, and follow a correction of the offset that is linear in the vertex
 import numpy as np
 
 PT_EDGES, JET_BINS = (10, 20, 30, 50), 3
+FEWEST = 20  # events; a bin with fewer takes the whole sample's
 LEVELS = 0.5 + 0.5 * np.tanh(np.linspace(-4, 4, 101))
 
 
@@ -17,6 +18,7 @@ class Side:
         self.offset = np.polyfit(npv, u, 1)
         cell, parts = self.project(boson, u, npv, njets)
         cells = [parts[:, cell == i] for i in range((len(PT_EDGES) + 1) * JET_BINS)]
+        cells = [each if each.shape[1] >= FEWEST else parts for each in cells]
         self.quantiles = np.array([np.quantile(each, LEVELS, axis=1).T for each in cells])
         self.mean = np.array([each.mean(axis=1) for each in cells])
         self.rms = np.array([each.std(axis=1) for each in cells])

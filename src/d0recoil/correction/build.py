@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ from d0recoil.correction.check import check_correction
 from d0recoil.correction.correction import RecoilCorrection
 from d0recoil.correction.events import Events
 from d0recoil.correction.fit import SKETCH, Fit, fit_map
-from d0recoil.correction.folding import Samples, residuals
+from d0recoil.correction.folding import Samples, as_simulated, mapped
 from d0recoil.correction.posterior import replica_posterior
 from d0recoil.correction.recoil_map import RecoilMap
 from d0recoil.correction.sample import CorrectionInput, require_alike
@@ -187,8 +186,8 @@ def _in_common_range(samples: Samples, conditions: Conditions) -> tuple[Samples,
 def _model(conditions: Conditions, simulation: Events) -> Model:
     # The trends only set the frame of the map, so their own errors cancel.
     events: Any = simulation.sketch(3 * SKETCH)
-    trends = fit_trends(conditions, events.true, events.recoil, events.columns, events.weight)
-    widths = residuals(trends.tables, events.true, events).widths[1]
+    trends = fit_trends(conditions, events.true, events.hadrons, events.columns, events.weight)
+    widths = as_simulated(trends.tables, events).widths[1]
     width = float(np.average(widths, weights=np.abs(events.weight)))
     return Model(conditions, RecoilMap.identity(trends.tables), width)
 
@@ -201,9 +200,8 @@ def _reach(events: Events) -> float:
 def _errors(model: Model, fit: Fit, events: Events) -> tuple[float, float]:
     """The relative errors of the mean u∥ and of the RMS about it, over all events."""
     recoil_map = model.tabulate(fit.parameters)
-    recoil = recoil_map(events.true, events.recoil, events.columns, events.category)
-    old = residuals(recoil_map.old, events.true, events)
-    new = residuals(recoil_map.new, events.true, replace(events, recoil=recoil))
+    moved = mapped(recoil_map, events)
+    old, new = as_simulated(recoil_map.old, events), as_simulated(recoil_map.new, moved)
     _, along, across = model.derivatives(old, new, recoil_map.places(events.columns))
     posterior = replica_posterior(model.terms, fit.information, fit.factors)
     drawn = posterior.deviations(np.random.default_rng(0), 1000)
@@ -212,7 +210,7 @@ def _errors(model: Model, fit: Fit, events: Events) -> tuple[float, float]:
         weight = events.weight * (events.category == k)
         spread = along.total(weight * new.size[0]) + across.total(weight * new.size[1])
         changes += np.array([along.total(weight), spread]) @ drawn[k]
-    mean = events.weight @ (recoil * new.unit).sum(axis=0)
+    mean = events.weight @ (moved.hadrons * new.unit).sum(axis=0)
     sizes = np.abs([mean, events.weight @ (new.size**2).sum(axis=0)])
     response, resolution = np.minimum(changes.std(axis=1) / (sizes + 1e-300), 0.5)
     return float(response), float(resolution)

@@ -11,7 +11,7 @@ from d0recoil._typing import Booleans, Floats
 from d0recoil.correction._loops import CORE
 from d0recoil.correction.events import Events, quantiles
 from d0recoil.correction.fit import SKETCH, fit_map
-from d0recoil.correction.folding import Samples, comparisons, residuals
+from d0recoil.correction.folding import Samples, as_measured, comparisons
 from d0recoil.correction.posterior import Posterior, priors
 from d0recoil.correction.profiles import curves, missing_momentum
 from d0recoil.correction.recoil_map import compress_pt
@@ -56,7 +56,7 @@ def _ranges(conditions: Conditions, data: Events) -> list[_Range]:
 
 def _statistics(model: Model, events: Events, typical_met: float) -> Floats:
     """Smooth and bounded, so that their derivatives and variances are well known."""
-    seen = residuals(model.identity.old, events.measured, events)
+    seen = as_measured(model.identity.old, events)
     (a, b), x = CORE * seen.t, 2 * compress_pt(seen.pt) - 0.8
     met = missing_momentum(events)
     size = np.maximum(magnitude(*met), 1e-9)

@@ -72,7 +72,7 @@ class RecoilCorrection:
         return self.model.conditions
 
     def apply(
-        self, boson: Any, recoil: Any, *, conditions: Mapping[str, Any] | None = None
+        self, boson: Any, recoil: Any, *, conditions: Mapping[str, Any] | None = None, fsr: Any = None
     ) -> ak.Array:
         """Correct simulated recoils.
 
@@ -85,6 +85,10 @@ class RecoilCorrection:
             The simulated recoils -(MET + visible decay products), in the laboratory and in GeV.
         conditions
             For each of ``conditions.names``, a number for each event or one for all.
+        fsr
+            The true FSR photons that went into the recoil, in any form that `met` takes as
+            ``visible``. They are left as they are. Without them the map stretches them with the
+            hadrons, which moves a W mass from bare muons by tens of MeV.
 
         Returns
         -------
@@ -92,7 +96,14 @@ class RecoilCorrection:
             Momentum2D in the laboratory, with the field ``extrapolated``. An event with a missing
             or infinite value gets NaN, with a warning.
         """
-        ux, uy, marked = self._corrected(transverse(boson), transverse(recoil), conditions)
+        true, (ux, uy) = transverse(boson), transverse(recoil)
+        require_length("recoils", len(ux), len(true[0]))
+        if fsr is None:
+            ux, uy, marked = self._corrected(true, (ux, uy), conditions)
+        else:
+            x, y = summed(fsr, len(ux))
+            ux, uy, marked = self._corrected(true, (ux - x, uy - y), conditions)
+            ux, uy = ux + x, uy + y
         return momenta(px=ux, py=uy, extrapolated=marked)
 
     def met(
@@ -108,7 +119,8 @@ class RecoilCorrection:
             As for `apply`.
         visible
             The boson's visible decay products, as they entered ``met``: one vector for each event,
-            a list of them in each event, or a Python list of several such arrays.
+            a list of them in each event, or a Python list of several such arrays. Include the FSR
+            photons that the leptons lost to the recoil, for the reason that `apply` gives.
 
         Returns
         -------
@@ -125,7 +137,6 @@ class RecoilCorrection:
         self, boson: Any, recoil: Any, given: Mapping[str, Any] | None
     ) -> tuple[Floats, Floats, Booleans]:
         size, known = len(boson[0]), self.conditions
-        require_length("recoils", len(recoil[0]), size)
         values, limits = known.read(given, size), self.ranges
         thin = ~np.isin(np.arange(known.size), self.fit.fitted)
         new, marked, missing = np.empty((2, size)), np.empty(size, bool), 0

@@ -20,6 +20,7 @@ class Events:
     measured: Floats  # x and y of the dilepton
     recoil: Floats
     true: Floats
+    fsr: Floats  # the part of the recoil that the map leaves alone
     columns: Floats  # the conditions, then the columns of the categories
     category: Integers
     weight: Floats
@@ -47,6 +48,10 @@ class Events:
         total = self.weight.sum()
         return float(total**2 / self.variance.sum()) if total > 0 else 0.0
 
+    @property
+    def hadrons(self) -> Floats:
+        return self.recoil - self.fsr
+
     def times(self, factor: Any) -> Events:
         return replace(self, weight=self.weight * factor, variance=self.variance * factor**2)
 
@@ -58,23 +63,23 @@ class Events:
         part = self[self.held_out == held_out]
         return replace(part, variance=part.weight**2, thinning=np.zeros(len(part)))
 
-    def sketch(self, size: int) -> Events:
+    def sketch(self, size: int, importance: Any = 1.0) -> Events:
         """About this many events, and at least two of each cell, which stand for all.
 
-        That is enough for derivatives and covariances, but not for the sums themselves.
+        That is enough for derivatives and covariances, but not for the sums themselves. Events
+        are chosen by their weights, times the ``importance`` of a reweighting that is to come.
         """
         if len(self) <= size:
             return self
-        rank = rank_in_cell(self.cell)
+        rank, share = rank_in_cell(self.cell), np.abs(self.weight) * importance
         at = np.cumsum(rank == 0) - 1
-        whole = np.bincount(at, np.abs(self.weight))
-        kept = rank < np.maximum(size * whole / whole.sum(), 2)[at]
-        part, own = self[kept], at[kept]
-        weight, variance = (
-            some * np.bincount(at, every)[own] / np.bincount(own, some)[own]
-            for some, every in ((part.weight, self.weight), (part.variance, self.variance))
-        )
-        return replace(part, weight=weight, variance=variance)
+        count = np.bincount(at)[at]
+        # Each cell's ranks are spread evenly over 0 to 1, from a start of its own.
+        level = (rank + (self.cell * 0.6180339887) % 1) / count
+        chance = np.minimum(np.maximum(size * share / share.sum(), 2 / count), 1.0)
+        kept = level < chance
+        part, chance = self[kept], chance[kept]
+        return replace(part, weight=part.weight / chance, variance=part.variance / chance)
 
 
 def rank_in_cell(cell: Any) -> Integers:

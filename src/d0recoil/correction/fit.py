@@ -12,7 +12,7 @@ from scipy import linalg
 
 from d0recoil._typing import Floats
 from d0recoil.correction.events import Events
-from d0recoil.correction.folding import Comparison, Samples, comparisons, residuals
+from d0recoil.correction.folding import Comparison, Samples, as_measured, comparisons
 from d0recoil.correction.posterior import Posterior, choose_factors, priors
 from d0recoil.correction.recoil_map import RecoilMap
 from d0recoil.correction.terms import Model, Products
@@ -55,7 +55,7 @@ class _Linear(NamedTuple):
 
 def fit_map(model: Model, samples: Samples, sketch: int = SKETCH) -> Fit:
     def statistics(events: Events) -> Products:
-        seen = residuals(model.identity.old, events.measured, events)
+        seen = as_measured(model.identity.old, events)
         return model.statistics(seen, model.identity.places(events.columns))
 
     categories, size = model.conditions.size, len(model.terms)
@@ -66,7 +66,9 @@ def fit_map(model: Model, samples: Samples, sketch: int = SKETCH) -> Fit:
             "categories, and check that their columns mean the same in both."
         )
     parameters, information = np.zeros((categories, size)), np.zeros((categories, size, size))
-    # The details wait until the spectra, the response and the widths are roughly right.
+    for k, comparison in compared.items():
+        parameters[k] = comparison.start
+    # The details wait until the response and the widths are roughly right.
     factors, rough = {"trend": 0.0, "shape": 0.0}, True
     linear: dict[int, _Linear] = {}
     distance, damping, last = np.inf, 1.0, np.inf

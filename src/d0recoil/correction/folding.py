@@ -23,12 +23,21 @@ from d0recoil.recoil.trends import Tables
 
 Statistics: TypeAlias = Callable[[Events], Products]
 _STEP = 1e-3  # of a width, for derivatives
-_PT_BINS = 6
+_PT_BINS, _NEWTON_STEPS = 6, 15
 FEWEST_EVENTS = 20  # effective ones on each side, for a category to take part
 
 
-def residuals(tables: Tables, boson: Floats, events: Events) -> Residuals:
-    return Residuals.of(tables, boson, events.recoil, events.columns, events.category)
+def as_measured(tables: Tables, events: Events) -> Residuals:
+    return Residuals.of(tables, events.measured, events.recoil, events.columns, events.category)
+
+
+def as_simulated(tables: Tables, events: Events) -> Residuals:
+    return Residuals.of(tables, events.true, events.hadrons, events.columns, events.category)
+
+
+def mapped(recoil_map: RecoilMap, events: Events) -> Events:
+    hadrons = recoil_map(events.true, events.hadrons, events.columns, events.category)
+    return replace(events, recoil=hadrons + events.fsr)
 
 
 def total(statistics: Statistics, events: Events) -> Floats:
@@ -68,14 +77,40 @@ class Comparison:
 
     @cached_property
     def sketch(self) -> Samples:
-        return self.samples.each(lambda events: events.sketch(self.sketch_size))
+        data, background, simulation = self.samples
+        importance = np.concatenate([
+            self.model.reweighting(self.start, each.true, each.columns) for each in simulation.blocks()
+        ])  # fmt: skip
+        size = self.sketch_size
+        return Samples(data.sketch(size), background.sketch(size), simulation.sketch(size, importance))
+
+    @cached_property
+    def start(self) -> Floats:
+        """Parameters that leave the recoil alone, and about match the spectra. Newton's method."""
+        model, (data, background, simulation) = self.model, self.samples
+        wanted = sum(
+            model.spectra(each.measured, each.columns) @ each.weight
+            for side in (data, background)
+            for each in side.blocks()
+        )
+        basis = np.hstack([model.spectra(each.measured, each.columns) for each in simulation.blocks()])
+        noise = (data.variance.sum() + simulation.variance.sum()) / self.samples.signal
+        penalty = noise / np.array([term.prior for term in model.terms])[model.is_weight] ** 2
+        parameters, found = np.zeros(len(model.terms)), np.zeros(len(basis))
+        for _ in range(_NEWTON_STEPS):
+            weight = simulation.weight * np.exp(found @ basis)
+            gradient = wanted - basis @ weight - penalty * found
+            step = np.linalg.solve((basis * np.abs(weight)) @ basis.T + np.diag(penalty), gradient)
+            found += step / max(1.0, (step @ basis).max() / 1.5)
+            if step @ gradient < noise:
+                break
+        parameters[model.is_weight] = found
+        return parameters
 
     def corrected(self, events: Events, parameters: Floats, recoil_map: RecoilMap) -> Events:
         """Simulated events with the data's recoil, and the data's spectra of pT and conditions."""
-        pt, places = magnitude(*events.true), recoil_map.places(events.columns)
-        recoil = recoil_map(events.true, events.recoil, events.columns, events.category)
-        factor = np.exp(self.model.log_weight(parameters, pt, places))
-        return replace(events.times(factor), recoil=recoil)
+        factor = self.model.reweighting(parameters, events.true, events.columns)
+        return mapped(recoil_map, events).times(factor)
 
     def residual(self, parameters: Floats, recoil_map: RecoilMap) -> Floats:
         """The data's sums less the corrected simulation's."""
@@ -91,8 +126,8 @@ class Comparison:
         jacobian, metric = np.zeros((len(self.observed), size)), np.zeros((size, size))
         for events in self.sketch.simulation.blocks():
             moved = self.corrected(events, parameters, recoil_map)
-            old = residuals(recoil_map.old, events.true, events)
-            new = residuals(recoil_map.new, events.true, moved)
+            old = as_simulated(recoil_map.old, events)
+            new = as_simulated(recoil_map.new, moved)
             (cos, sin), width, own = old.unit, new.widths[1], recoil_map.places(events.columns)
             values = self.statistics(moved).dense()
             steps = None, np.array([cos, sin]), np.array([-sin, cos])

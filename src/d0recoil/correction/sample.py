@@ -46,7 +46,7 @@ class CorrectionInput:
     conditions: Conditions
     capacity: int
     keys: Keys  # the cell, then the hash; rising
-    values: Floats  # float32 rows: the weight; x and y of measured boson, recoil, true boson; ...
+    values: Floats  # float32 rows: weight; x and y of dilepton, recoil, boson, FSR; the columns
     sums: Cells
     sizes: Cells
     counts: Mapping[str, int]
@@ -61,10 +61,11 @@ class CorrectionInput:
         ----------
         corrected
             The output of `d0recoil.recoil.correct_z`. A simulation's needs the true ``boson``.
+            If it has ``fsr``, the photons that joined the recoil, the map leaves those alone.
         conditions
             The columns that the correction depends on. Both sides need the same.
         capacity
-            The number of events that are kept singly, at about 50 bytes each.
+            The number of events that are kept singly, at about 60 bytes each.
 
         Returns
         -------
@@ -77,9 +78,10 @@ class CorrectionInput:
         size, known = len(corrected), "boson" in corrected.fields
         with np.errstate(invalid="ignore", over="ignore"):
             true = components(corrected["boson"]) if known else np.full((2, size), np.nan)
+            fsr = components(corrected["fsr"]) if "fsr" in corrected.fields else np.zeros((2, size))
             seen = *components(corrected["measured_boson"]), *components(corrected["recoil"])
             given = conditions.of_events(corrected)
-            values = np.array([weights(corrected), *seen, *true, *given], np.float32)
+            values = np.array([weights(corrected), *seen, *true, *fsr, *given], np.float32)
         usable = np.isfinite(values[0]) & np.isfinite(values[7:]).all(axis=0)
         usable &= (np.abs(values[1:5]) < _LARGEST).all(axis=0)
         held = usable & (values[0] != 0)
@@ -136,7 +138,8 @@ class CorrectionInput:
             measured=values[1:3],
             recoil=values[3:5],
             true=values[5:7],
-            columns=values[7:],
+            fsr=values[7:9],
+            columns=values[9:],
             category=(cell // (2 * int(np.prod(_GRID)))).astype(np.uint8),
             weight=weight,
             variance=variance,

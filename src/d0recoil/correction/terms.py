@@ -12,18 +12,18 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.polynomial.chebyshev import chebvander
 
 from d0recoil._typing import Floats, Integers
 from d0recoil.correction._loops import ACROSS, ALONG, CORE, MEAN, OFFSET_X, OFFSET_Y
 from d0recoil.correction.recoil_map import RecoilMap, Residuals, compress_pt, rising
+from d0recoil.kinematics import magnitude
 from d0recoil.recoil.conditions import Conditions
 from d0recoil.recoil.trends import STEPS
 
 # Terms of one group share a factor on their priors, which the events choose.
 GROUPS = ("weight", "offset", "response", "width", "trend", "shape")
 _DEGREE = 9
-_TYPICAL = 0.45  # a compressed residual, at which the even terms of a shape vanish
+_TYPICAL = 0.63  # the even terms of a shape vanish here, at 1.5 widths
 _MOST_LOG = 2.5  # of any factor, which only a failing fit comes near
 
 
@@ -72,20 +72,23 @@ def _all_terms(conditions: int) -> list[Term]:
 
 
 def _powers(values: Floats, degree: int) -> Floats:
-    return np.asarray(np.moveaxis(chebvander(values, degree), -1, 0))
+    """Chebyshev polynomials, the degree first."""
+    powers, doubled = np.empty((degree + 1, *values.shape)), 2 * values
+    powers[0], powers[1] = 1.0, values
+    for n in range(2, degree + 1):
+        np.multiply(doubled, powers[n - 1], out=powers[n])
+        powers[n] -= powers[n - 2]
+    return powers
 
 
 def _in_pt(x: Floats) -> Floats:
     return _powers(-np.cos(np.pi * x), _DEGREE)
 
 
-def _in_residual(t: Any) -> Floats:
-    def flattened(t: Any) -> Floats:
-        return _powers(t * (1.5 - 0.5 * t * t), 8)
-
-    typical = flattened(np.array([_TYPICAL]))[:, 0] * (np.arange(9) % 2 == 0)
-    typical[0] = 0
-    return np.asarray(flattened(t) - typical.reshape(-1, *[1] * np.ndim(t)))
+def _in_residual(t: Floats) -> Floats:
+    powers = _powers(t * (1.5 - 0.5 * t * t), 8)
+    powers[2::2] -= np.cos(np.arange(2, 9, 2) * np.arccos(_TYPICAL))[:, None]
+    return powers
 
 
 class Products(NamedTuple):
@@ -154,11 +157,14 @@ class Model:
                     np.multiply(along[n] * across[m], kinds[kind], out=row)
         return products
 
-    def log_weight(self, parameters: Floats, pt: Floats, places: Floats) -> Floats:
-        """Of one category's simulated events."""
-        lefts, _, pairs = self._factors
-        by_row = np.bincount(pairs[0], parameters * self.is_weight, len(lefts))
-        return np.clip(by_row @ self._context(pt, places), -20.0, 20.0)
+    def spectra(self, boson: Floats, values: Floats) -> Floats:
+        """The polynomials (term, event) of the "weight" terms."""
+        context = self._context(magnitude(*boson), self.identity.places(values))
+        return np.asarray(context[self._factors[2][0][self.is_weight]])
+
+    def reweighting(self, parameters: Floats, boson: Floats, values: Floats) -> Floats:
+        """The factors on one category's simulated events."""
+        return np.exp(np.clip(parameters[self.is_weight] @ self.spectra(boson, values), -20, 20))
 
     def statistics(self, measured: Residuals, places: Floats) -> Products:
         """For each term a bounded function of what is measured, near the term's own score."""
