@@ -22,6 +22,7 @@ BENCHMARKS = {
     "templates": ("overlay", True),
     "two_cores": ("overlay", False),
     "sample": ("overlay", True),
+    "correction": ("correction", True),
     "generator": ("generator", True),
     "general": ("unfolding", True),
     "library": ("unfolding", True),

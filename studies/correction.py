@@ -169,7 +169,9 @@ class Particles(World):
         data, other = (with_lepton(self, each) for each in self.pair("w", seed))
         vectors = map(number, (data.lepton, data.boson, recoil(data), recoil(other)))
         lepton, boson, *recoils = vectors
-        yield Candidates(lepton, boson, 0 * boson, *recoils, {"luminosity": column(data.luminosity)})
+        yield Candidates(
+            lepton, boson, 0 * boson, *recoils, {"luminosity": column(data.luminosity)}
+        )
 
     def draw(self, px: Any, py: Any, keys: Any) -> Columns:
         return ParameterizedRecoil().draw(px, py, keys)
@@ -191,7 +193,9 @@ def score_tables(world: World, path: Path) -> dict[str, Any]:
         with open_workers(1) as workers:
             templates = world.setup.templates(world, TEMPLATE_EVENTS, workers, 0)
         found = scores(world.setup.fit_expected(templates, templates), templates)
-        np.savez(path, **{k: 1e3 * np.array([found[f][k] for f in FITS]).T for k in templates.hists})
+        np.savez(
+            path, **{k: 1e3 * np.array([found[f][k] for f in FITS]).T for k in templates.hists}
+        )
     return dict(np.load(path))
 
 
@@ -200,7 +204,9 @@ def score_sums(world: World, tables: dict[str, Any], lepton: Any, u: Any) -> Any
     cuts, met = world.setup.selection, -lepton - u
     pt, size = abs(lepton), abs(met)
     mt = np.sqrt(np.maximum(2 * (pt * size - (lepton * met.conj()).real), 0))
-    kept = (abs(u) < cuts.max_recoil) & (size > cuts.min_met) & (mt > cuts.mt[0]) & (mt < cuts.mt[1])
+    kept = (
+        (abs(u) < cuts.max_recoil) & (size > cuts.min_met) & (mt > cuts.mt[0]) & (mt < cuts.mt[1])
+    )
     total = 0
     for name, values in {"mt": mt, "pt": pt, "met": size}.items():
         bins = np.minimum(2 * values[kept], len(tables[name]) - 1).astype(int)

@@ -6,11 +6,14 @@ tail, grows faster than √N, and brings an offset that is not linear. Vectors a
 """
 
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
+from d0recoil.correction import CorrectionInput, build_correction
 from d0recoil.events.records import record
 from d0recoil.kinematics import momenta
+from d0recoil.recoil import Conditions
 
 
 @dataclass(frozen=True)
@@ -69,3 +72,18 @@ def vector(values):
 
 def number(vectors):
     return np.asarray(vectors.px) + 1j * np.asarray(vectors.py)
+
+
+PILE_UP_AND_JETS = Conditions(conditions=("npv",), categories={"njets": (0, 1, 2)})
+
+
+def columns(events):
+    return {"npv": events.npv, "njets": events.njets}
+
+
+@cache
+def correction(size=15_000, *, check=True):
+    """Of the toy at low pile-up, whose two sides share their collisions."""
+    sides = (toy.z(size, 1) for toy in (SkewedToy(), SkewedToy().simulation()))
+    inputs = (CorrectionInput.from_events(each, PILE_UP_AND_JETS) for each in sides)
+    return build_correction(*inputs, check=check, provenance={"note": "<skewed>"})

@@ -10,7 +10,8 @@ import d0recoil
 ROOT = Path(d0recoil.__file__).parent
 ORDER = [
     "errors", "storage", "kinematics", "unfolding", "events", "parsing", "detector", "recoil",
-    "simulation", "templates", "fitting", "uncertainties", "calibration", "checks", "io", "export",
+    "simulation", "correction",
+    "templates", "fitting", "uncertainties", "calibration", "checks", "io", "export",
     "plotting", "analysis", "processors", "paper", "cli",
 ]  # fmt: skip
 

@@ -10,20 +10,24 @@ import pytest
 import d0recoil
 
 PUBLIC = {
-    "d0recoil": "Analysis AnalysisWarning InputError RecoilLibrary Result __version__",
+    "d0recoil": """
+        Analysis AnalysisWarning InputError RecoilCorrection RecoilLibrary Result __version__
+    """,
     "d0recoil.analysis": "Analysis Result",
     "d0recoil.calibration": """
         Calibration EfficiencyFit PeakFit WindowFit fit_z_peak measure_detector measure_efficiency
         measure_leakage measure_response measure_window
     """,
     "d0recoil.checks": "Comparison SplitCheck Tails split_check",
+    "d0recoil.correction": "CorrectionInput CorrectionReport RecoilCorrection build_correction",
     "d0recoil.detector": "Detector Efficiency Resolution Table Uncertainty Window",
     "d0recoil.events": """
         CutFlow Selected Selection dilepton flat_columns generator_events recoil select_library_z
         select_w select_z w_events w_events_from_leptons z_events z_events_from_leptons
     """,
     "d0recoil.export": """
-        VariedTemplates correction_set pyhf_workspace vary_recoil write_json write_root
+        VariedTemplates cms_correction_set correction_set pyhf_workspace recoil_correction_set
+        vary_recoil write_json write_root
     """,
     "d0recoil.fitting": """
         Background Binning Blinding Combination FitResult Fits JointResult LineShape Templates
@@ -42,8 +46,8 @@ PUBLIC = {
         systematics
     """,
     "d0recoil.plotting": """
-        figure_style plot_angle plot_conditions plot_contours plot_convergence plot_ensemble
-        plot_event plot_fit
+        figure_style plot_angle plot_conditions plot_contours plot_convergence plot_correction
+        plot_ensemble plot_event plot_fit
         plot_library plot_posterior plot_profile plot_recoils plot_scan plot_split_check
         plot_templates
     """,

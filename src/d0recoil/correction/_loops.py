@@ -30,9 +30,7 @@ def _between(flat: Floats, at: Any, way: float) -> Any:
 
 
 @kernel
-def _shape_factors(
-    along: Floats, across: Floats, x: Floats, category: Integers, t: Floats
-) -> None:
+def _shape_factors(along: Floats, across: Floats, x: Floats, category: Integers, t: Floats) -> None:
     """Replace the two compressed residuals by the factors on them."""
     _, rows, fine = along.shape
     _, _, coarse, sizes = across.shape

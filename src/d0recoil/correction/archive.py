@@ -34,6 +34,7 @@ def write(path: str | os.PathLike[str], parts: Mapping[str, Any]) -> None:
     arrays = {
         "trends": model.identity.old.nodes,
         "grids": model.identity.old.warps,
+        "residuals": parts["residuals"],
         "parameters": fit.parameters,
         "information": fit.information[:, upper[0], upper[1]],
     }
@@ -69,6 +70,7 @@ def _fields(metadata: Mapping[str, Any], arrays: Mapping[str, Floats]) -> dict[s
     shapes = {
         "trends": (layers, known.size, STEPS + 1, STEPS + 1, QUANTITIES),
         "grids": (layers, 4),
+        "residuals": (4 + len(known.names), arrays["residuals"].shape[-1]),
         "parameters": (known.size, size),
         "information": (known.size, size * (size + 1) // 2),
     }
@@ -81,6 +83,7 @@ def _fields(metadata: Mapping[str, Any], arrays: Mapping[str, Floats]) -> dict[s
     plain = {name: metadata[name] for name in _PLAIN}
     return plain | {
         "model": model,
+        "residuals": arrays["residuals"],
         "fit": fit._replace(fitted=tuple(fit.fitted)),
         "recoil_map": model.tabulate(fit.parameters).scaled(*plain["scales"]),
         "report": metadata["report"] and CorrectionReport.from_dict(metadata["report"]),

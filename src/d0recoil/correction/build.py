@@ -26,6 +26,7 @@ from d0recoil.recoil.conditions import Conditions
 
 FEWEST_EVENTS = 100  # effective ones, on each side
 _BEYOND_REACH = 10  # events on either side
+_RESIDUALS = 6000
 _MOSTLY = 0.01  # the share of the data whose loss is worth a warning
 _UNLIKELY = 1e-4  # the p-value of the check that is
 _NOTICES = {
@@ -107,6 +108,7 @@ def build_correction(
         recoil_map=model.tabulate(fit.parameters),
         reach=min(_reach(each) for each in (samples.data, samples.simulation)),
         errors=errors,
+        residuals=_residuals(model, samples.simulation),
         counts=counts,
         backgrounds={name: float(share) for name, (_, share) in backgrounds.items()},
         report=report,
@@ -190,6 +192,17 @@ def _model(conditions: Conditions, simulation: Events) -> Model:
     widths = as_simulated(trends.tables, events).widths[1]
     width = float(np.average(widths, weights=np.abs(events.weight)))
     return Model(conditions, RecoilMap.identity(trends.tables), width)
+
+
+def _residuals(model: Model, events: Events) -> Floats:
+    """A small weighted sample, in which the tails and the high pT have more than their share."""
+    found = as_simulated(model.identity.old, events)
+    z, weight = found.size / found.widths, np.abs(events.weight)
+    wanted = weight * (1 + np.minimum((z * z).sum(axis=0), 50) / 2) * (1 + np.log1p(found.pt / 20))
+    chance = np.minimum(wanted * (_RESIDUALS / wanted.sum()), 1.0)
+    kept = np.diff(np.floor(np.cumsum(chance)), prepend=0) > 0
+    rows = np.vstack([weight / chance, found.pt, z, events.columns])
+    return np.ascontiguousarray(rows[:, kept].astype(np.float32), dtype=float)
 
 
 def _reach(events: Events) -> float:

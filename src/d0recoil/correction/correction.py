@@ -60,6 +60,7 @@ class RecoilCorrection:
     recoil_map: RecoilMap
     reach: float
     errors: tuple[float, float]
+    residuals: Floats  # of some simulated events, for exports: weight, pT, z∥, z⊥, the columns
     counts: Mapping[str, Mapping[str, int]]
     backgrounds: Mapping[str, float]
     report: CorrectionReport | None
@@ -72,7 +73,12 @@ class RecoilCorrection:
         return self.model.conditions
 
     def apply(
-        self, boson: Any, recoil: Any, *, conditions: Mapping[str, Any] | None = None, fsr: Any = None
+        self,
+        boson: Any,
+        recoil: Any,
+        *,
+        conditions: Mapping[str, Any] | None = None,
+        fsr: Any = None,
     ) -> ak.Array:
         """Correct simulated recoils.
 
@@ -166,7 +172,9 @@ class RecoilCorrection:
     def ranges(self) -> dict[str, tuple[float, float]]:
         """The lowest and the highest value of each column that the Z events cover."""
         known, warps = self.conditions, self.recoil_map.old.warps
-        smooth = {k: (float(w[0]), float(w[1])) for k, w in zip(known.conditions, warps, strict=False)}
+        smooth = {
+            k: (float(w[0]), float(w[1])) for k, w in zip(known.conditions, warps, strict=False)
+        }
         return smooth | {name: (edges[0], np.inf) for name, edges in known.categories.items()}
 
     def _coverage(self) -> str:
@@ -215,7 +223,9 @@ class RecoilCorrection:
         varied = {}
         for i, (name, given) in enumerate({"response": response, "resolution": resolution}.items()):
             if not abs(size := self.errors[i] if given is None else given) < 1:
-                raise InputError(f"The change of the {name} must be a fraction below 1, not {size}.")
+                raise InputError(
+                    f"The change of the {name} must be a fraction below 1, not {size}."
+                )
             for way, factor in (("up", 1 + size), ("down", 1 - size)):
                 scales = self.scales[0] * factor ** (1 - i), self.scales[1] * factor**i
                 label = f"{name}_{way}"

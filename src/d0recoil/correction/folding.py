@@ -82,7 +82,9 @@ class Comparison:
             self.model.reweighting(self.start, each.true, each.columns) for each in simulation.blocks()
         ])  # fmt: skip
         size = self.sketch_size
-        return Samples(data.sketch(size), background.sketch(size), simulation.sketch(size, importance))
+        return Samples(
+            data.sketch(size), background.sketch(size), simulation.sketch(size, importance)
+        )
 
     @cached_property
     def start(self) -> Floats:
@@ -93,7 +95,9 @@ class Comparison:
             for side in (data, background)
             for each in side.blocks()
         )
-        basis = np.hstack([model.spectra(each.measured, each.columns) for each in simulation.blocks()])
+        basis = np.hstack(
+            [model.spectra(each.measured, each.columns) for each in simulation.blocks()]
+        )
         noise = (data.variance.sum() + simulation.variance.sum()) / self.samples.signal
         penalty = noise / np.array([term.prior for term in model.terms])[model.is_weight] ** 2
         parameters, found = np.zeros(len(model.terms)), np.zeros(len(basis))
@@ -176,7 +180,9 @@ class Comparison:
             values = self.statistics(block).dense()
             if block.thinning.any():
                 # Half the squared difference of two neighbours is the variance within their cell.
-                pair = np.flatnonzero((block.cell[1:] == block.cell[:-1]) & (block.thinning[1:] > 0))
+                pair = np.flatnonzero(
+                    (block.cell[1:] == block.cell[:-1]) & (block.thinning[1:] > 0)
+                )
                 count = np.unique(block.cell, return_inverse=True, return_counts=True)
                 size = count[2][count[1]][pair]
                 added = (block.variance * block.thinning)[pair] * size / (2 * (size - 1))

@@ -92,4 +92,6 @@ def curves(sides: Sequence[Events]) -> dict[str, Curve]:
             for sample, each in zip(SAMPLES, found, strict=True)
         }
 
-    return {name: Curve(own.tolist(), plain(name, 0), plain(name, 1)) for name, own in edges.items()}
+    return {
+        name: Curve(own.tolist(), plain(name, 0), plain(name, 1)) for name, own in edges.items()
+    }

@@ -189,7 +189,10 @@ class Model:
     def tabulate(self, parameters: Floats) -> RecoilMap:
         """The map for parameters of the shape (category, term)."""
         start, grid = self.identity, np.linspace(0, 1, STEPS + 1)
-        in_pt, in_value = _in_pt(grid), self._in_conditions(np.tile(grid, (len(start.old.warps), 1)))
+        in_pt, in_value = (
+            _in_pt(grid),
+            self._in_conditions(np.tile(grid, (len(start.old.warps), 1))),
+        )
         slow = _in_pt(np.linspace(0, 1, start.along.shape[1]))
         fine = _in_residual(np.linspace(-1, 1, start.along.shape[2]))
         coarse = _in_residual(np.linspace(-1, 1, start.across.shape[2]))

@@ -1,6 +1,7 @@
 """Figures from results. Each function takes axes, returns its artists and saves nothing."""
 
 from d0recoil.plotting.checks import plot_split_check
+from d0recoil.plotting.correction import plot_correction
 from d0recoil.plotting.fits import plot_contours, plot_fit, plot_scan, plot_templates
 from d0recoil.plotting.library import plot_conditions, plot_library
 from d0recoil.plotting.studies import plot_convergence, plot_ensemble, plot_event
@@ -13,6 +14,7 @@ __all__ = [
     "plot_conditions",
     "plot_contours",
     "plot_convergence",
+    "plot_correction",
     "plot_ensemble",
     "plot_event",
     "plot_fit",
