@@ -10,7 +10,8 @@ import numpy as np
 from d0recoil._settings import suggest
 from d0recoil._typing import Booleans, Floats
 from d0recoil.errors import InputError, warn
-from d0recoil.events.records import leptons
+from d0recoil.events import Selection, select_library_z
+from d0recoil.events.records import leptons, require_kind, weights
 from d0recoil.kinematics import column
 
 Points = Mapping[str, Sequence[float]]
@@ -39,6 +40,15 @@ def identified(events: ak.Array) -> Booleans:
         if "passed" in lepton.fields:
             mask &= flags(lepton["passed"]) == 1
     return mask
+
+
+def selected_z(events: ak.Array, cuts: Selection, radius: float | None) -> ak.Array:
+    """The Z events that pass the lepton cuts and ``z_mass``, whatever their recoil."""
+    require_kind(events, "Z")
+    events = select_library_z(events, cuts.replace(library_min_mass=0), radius=radius).events
+    if not np.isfinite(weights(events)).all():
+        raise InputError("Some Z events have a weight that is NaN or infinite.")
+    return events
 
 
 def finite_rows(what: str, *columns: Floats) -> Booleans:

@@ -8,6 +8,7 @@ import numpy as np
 
 from d0recoil._jit import kernel
 from d0recoil._typing import Floats
+from d0recoil.detector.grid import Grid, multiply_grid
 from d0recoil.detector.table import Segments, evaluate, multiply
 
 ABSENT = np.empty(0)  # stands for a column that the events lack
@@ -25,6 +26,7 @@ class ActivityTerms(NamedTuple):
     u_parallel: Segments
     sum_et: Segments
     sum_et_power: int
+    u_parallel_pt: Grid
 
 
 @kernel
@@ -42,11 +44,15 @@ def net_gain(
 
 
 @kernel
-def activity_efficiency(terms: ActivityTerms, u_parallel: Floats, sum_et: Floats) -> Floats:
-    """``u_parallel`` has a row for each lepton."""
+def activity_efficiency(
+    terms: ActivityTerms, u_parallel: Floats, sum_et: Floats, pt: Floats
+) -> Floats:
+    """``u_parallel`` and ``pt`` have a row for each lepton."""
     efficiency = evaluate(terms.u_parallel, u_parallel[0])
     for number in range(1, len(u_parallel)):
         multiply(efficiency, terms.u_parallel, u_parallel[number])
     for _ in range(terms.sum_et_power):
         multiply(efficiency, terms.sum_et, sum_et)
+    for number in range(len(u_parallel) if len(terms.u_parallel_pt.values) else 0):
+        multiply_grid(efficiency, terms.u_parallel_pt, u_parallel[number], pt[number].copy())
     return efficiency

@@ -13,19 +13,13 @@ from pydantic import Field, model_validator
 
 from d0recoil._settings import NonNegative, Positive, Settings
 from d0recoil._typing import Floats
-from d0recoil.detector.activity import (
-    ABSENT,
-    ActivityTerms,
-    WindowTerms,
-    activity_efficiency,
-    net_gain,
-)
+from d0recoil.detector.activity import ABSENT, WindowTerms, net_gain
+from d0recoil.detector.efficiency import TYPICAL_PT, Efficiency
 from d0recoil.detector.table import Table, segments
 from d0recoil.kinematics import column
 
 _Fraction = Annotated[float, Field(ge=0, lt=1)]
 _Skewness = Annotated[float, Field(ge=-100, le=100)]
-_TYPICAL_PT = 40.0
 _MERGED_WITH_PRESET = ("window", "efficiency", "uncertainty")
 
 
@@ -55,6 +49,14 @@ class Resolution(Settings):
         terms = self.model_dump(exclude={"sampling_growth", "skewness"})
         return self.replace(**{name: value * factor for name, value in terms.items()})
 
+    def variances(self, pt: float, eta: Floats) -> tuple[Floats, float]:
+        """(σ/pT)² from the energy at each η, and from the curvature."""
+        energy, inner = pt * np.cosh(eta), np.minimum(np.abs(eta), 1.5)
+        stochastic = self.sampling * np.exp(self.sampling_growth * (np.cosh(inner) - 1))
+        stochastic = stochastic * np.sqrt(energy) + self.material + self.material_slope * inner
+        relative = self.constant**2 + (stochastic**2 + self.noise**2) / energy**2
+        return relative, (self.curvature * pt) ** 2
+
 
 class Window(Settings):
     """The transverse energy that crosses the border of an electron's window, in GeV.
@@ -78,9 +80,9 @@ class Window(Settings):
 
     @model_validator(mode="after")
     def _check_leakage(self) -> Self:
-        if self.leakage + self.leakage_fraction * _TYPICAL_PT < 0:
+        if self.leakage + self.leakage_fraction * TYPICAL_PT < 0:
             raise ValueError(
-                f"leakage + leakage_fraction · pT is negative at {_TYPICAL_PT:g} GeV, but an "
+                f"leakage + leakage_fraction · pT is negative at {TYPICAL_PT:g} GeV, but an "
                 "electron can only lose energy this way"
             )
         return self
@@ -106,47 +108,28 @@ class Window(Settings):
         return self.replace(energy=energy.with_values(np.add(energy.values, mean)), luminosity=None)
 
 
-class Efficiency(Settings):
-    """Efficiencies, which multiply. One that is not given is 1.
+class Tuning(Settings):
+    """Adjustments of the lepton's response, such as `calibrate_detector` fits to the Z peak.
 
-    ``pt``, ``eta`` (detector η) and ``u_parallel`` (the measured recoil along the lepton) are for
-    each lepton. ``vertex_z`` is for the event. ``sum_et`` is for a W event, and ``sum_et_z`` for a
-    Z event; without the latter, a Z event has the square of the former. ``photons`` is for each
-    lepton's isolation: its variable is the pT that the FSR photons between the detector's
-    ``merge_radius`` and ``isolation_radius`` would add to the lepton, as a fraction of its own.
+    Parameters
+    ----------
+    scale, resolution
+        Factors on the measured pT, and on its random error, by detector η.
+    pt_offset
+        Added to the pT after that, in GeV.
     """
 
-    pt: Table | None = None
-    eta: Table | None = None
-    u_parallel: Table | None = None
-    sum_et: Table | None = None
-    sum_et_z: Table | None = None
-    vertex_z: Table | None = None
-    photons: Table | None = None
+    scale: Table | None = None
+    resolution: Table | None = None
+    pt_offset: float = 0.0
 
     @model_validator(mode="after")
     def _check_range(self) -> Self:
-        for name, table in self:
-            if table is not None and not 0 <= min(table.values) <= max(table.values) <= 1:
-                raise ValueError(
-                    f"the {name} efficiency runs from {min(table.values):g} to "
-                    f"{max(table.values):g}, but must lie between 0 and 1"
-                )
+        if self.scale and not 0.5 < min(self.scale.values) <= max(self.scale.values) < 2:
+            raise ValueError("the factors on the scale must lie between 0.5 and 2")
+        if self.resolution and min(self.resolution.values) < 0:
+            raise ValueError("a factor on the resolution is negative")
         return self
-
-    @property
-    def needs_sum_et(self) -> bool:
-        return self.sum_et is not None or self.sum_et_z is not None
-
-    def terms(self, n_leptons: int) -> ActivityTerms:
-        if n_leptons == 2 and self.sum_et_z is not None:
-            return ActivityTerms(segments(self.u_parallel), segments(self.sum_et_z), 1)
-        return ActivityTerms(segments(self.u_parallel), segments(self.sum_et), n_leptons)
-
-    def of_activity(self, u_parallel: list[Floats], sum_et: Floats | None) -> Floats:
-        """ε_u∥ · ε_SET of events with one or two leptons, given u∥ along each."""
-        terms, known = self.terms(len(u_parallel)), ABSENT if sum_et is None else column(sum_et)
-        return activity_efficiency(terms, np.array(u_parallel, dtype=float), known)
 
 
 class Uncertainty(Settings):
@@ -188,6 +171,8 @@ class Detector(Settings):
         There each is seen with ET² / (ET + photon_loss), in GeV.
     isolation_radius
         The ΔR up to which they count for the efficiency ``photons``.
+    tuning
+        Factors on the scale and the resolution by η.
     """
 
     preset: Literal["d0", "ideal"] = "d0"
@@ -206,6 +191,7 @@ class Detector(Settings):
     window: Window = Window()
     efficiency: Efficiency = Efficiency()
     uncertainty: Uncertainty = Uncertainty()
+    tuning: Tuning = Tuning()
 
     @model_validator(mode="before")
     @classmethod
@@ -222,6 +208,19 @@ class Detector(Settings):
                 merged[name] = {**inherited, **given}
         return merged
 
+    def replace(self, **changes: Any) -> Self:
+        """A validated copy with some settings changed.
+
+        With another ``preset``, only the settings that differ from the present preset are kept.
+        """
+        if changes.get("preset", self.preset) == self.preset:
+            return super().replace(**changes)
+        start = type(self)(preset=self.preset)
+        kept = _differences(self, start)
+        for name in kept.keys() & _MERGED_WITH_PRESET:
+            kept[name] = _differences(kept[name], getattr(start, name))
+        return type(self)(**(kept | changes))
+
     @property
     def cone(self) -> float:
         """``merge_radius``, or its default for this lepton."""
@@ -234,6 +233,11 @@ class Detector(Settings):
         if self.radius is None or vertex_z is None:
             return sinh_eta
         return sinh_eta + vertex_z * (1 / self.radius)
+
+
+def _differences(own: Settings, start: Settings) -> dict[str, Any]:
+    values, others = own.model_dump(), start.model_dump()
+    return {name: value for name, value in own if values[name] != others[name]}
 
 
 @cache

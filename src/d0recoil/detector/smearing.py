@@ -13,6 +13,7 @@ from d0recoil._series import series_exp
 from d0recoil._typing import Floats, Keys
 from d0recoil.detector.model import Detector
 from d0recoil.detector.photons import Momentum
+from d0recoil.detector.table import Segments, multiply, segments
 
 _MAX_COSH_ETA = math.cosh(1.5)
 STREAMS_PER_LEPTON = 4
@@ -30,6 +31,9 @@ class Smearing(NamedTuple):
     sampling_terms: tuple[float, float, float, float]
     skewness: float
     curvature: float
+    scale_by_eta: Segments
+    resolution_by_eta: Segments
+    pt_offset: float
 
     @classmethod
     def of(cls, detector: Detector) -> Smearing:
@@ -42,6 +46,9 @@ class Smearing(NamedTuple):
             (terms.sampling, terms.sampling_growth, terms.material, terms.material_slope),
             terms.skewness,
             terms.curvature,
+            segments(detector.tuning.scale, in_eta=True),
+            segments(detector.tuning.resolution, in_eta=True),
+            detector.tuning.pt_offset,
         )
 
 
@@ -100,9 +107,11 @@ def _measure_energy(px: Floats, py: Floats, pz: Floats, error: Floats, terms: Sm
 def measure_lepton(
     momentum: Momentum, terms: Smearing, keys: Keys, stream: int, lepton: Floats
 ) -> None:
-    """Fill in pT, cos φ and sin φ from the row sinh η, before what the window gains and leaks."""
+    """Fill in pT, cos φ and sin φ from the rows of η, before what the window gains and leaks."""
     (px, py, pz), pt, cos_phi, sin_phi = momentum, lepton[PT], lepton[COS], lepton[SIN]
-    energy = _measure_energy(px, py, pz, scatter(keys, stream + 1, 1.0, terms.skewness), terms)
+    error = scatter(keys, stream + 1, 1.0, terms.skewness)
+    multiply(error, terms.resolution_by_eta, lepton[SLOPE])
+    energy = _measure_energy(px, py, pz, error, terms)
     sinh_eta, turn = lepton[SINH_ETA], scatter(keys, stream + 2, terms.phi, 0.0)
     for i in range(len(px)):
         x, y = px[i] - py[i] * turn[i], py[i] + px[i] * turn[i]
@@ -112,5 +121,9 @@ def measure_lepton(
         pt[i] = energy[i] / math.sqrt(1 + sinh_eta[i] * sinh_eta[i])
     if terms.curvature:
         error = scatter(keys, stream + 3, terms.curvature, 0.0)
+        multiply(error, terms.resolution_by_eta, lepton[SLOPE])
         for i in range(len(px)):
             pt[i] /= abs(1 + pt[i] * error[i])
+    multiply(pt, terms.scale_by_eta, lepton[SLOPE])
+    for i in range(len(px) if terms.pt_offset else 0):
+        pt[i] = max(pt[i] + terms.pt_offset, 0.0)

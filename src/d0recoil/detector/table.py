@@ -38,10 +38,8 @@ class Table(Settings):
             return handler(data)
         if len(data.axes) != 1:
             raise ValueError(f"a table has one axis, but this histogram has {len(data.axes)}")
-        bins = np.array([tuple(each) for each in data.axes[0]], dtype=float)
-        # The outer values hold without end in any case, so infinite outer edges add nothing.
-        edges = np.nan_to_num([*bins[:, 0], bins[-1, 1]], posinf=1e30, neginf=-1e30)
-        return handler({"edges": edges.tolist(), "values": np.asarray(data.values()).tolist()})
+        values = np.asarray(data.values()).tolist()
+        return handler({"edges": edges_of(data.axes[0]), "values": values})
 
     @model_validator(mode="after")
     def _check_shape(self) -> Self:
@@ -69,6 +67,13 @@ class Table(Settings):
     def with_values(self, values: Any) -> Table:
         """The same bins or points with other values."""
         return self.replace(values=np.asarray(values).tolist())
+
+
+def edges_of(axis: Any) -> list[float]:
+    """Those of a UHI axis."""
+    bins = np.array([tuple(each) for each in axis], dtype=float)
+    # The outer values hold without end in any case, so infinite outer edges add nothing.
+    return list(np.nan_to_num([*bins[:, 0], bins[-1, 1]], posinf=1e30, neginf=-1e30).tolist())
 
 
 class Segments(NamedTuple):

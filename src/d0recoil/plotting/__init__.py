@@ -1,5 +1,6 @@
 """Figures from results. Each function takes axes, returns its artists and saves nothing."""
 
+from d0recoil.plotting.calibration import plot_boson_pt, plot_lepton_calibration
 from d0recoil.plotting.checks import plot_split_check
 from d0recoil.plotting.fits import plot_contours, plot_fit, plot_scan, plot_templates
 from d0recoil.plotting.library import plot_library
@@ -10,11 +11,13 @@ from d0recoil.plotting.unfolded import plot_angle, plot_posterior, plot_profile,
 __all__ = [
     "figure_style",
     "plot_angle",
+    "plot_boson_pt",
     "plot_contours",
     "plot_convergence",
     "plot_ensemble",
     "plot_event",
     "plot_fit",
+    "plot_lepton_calibration",
     "plot_library",
     "plot_posterior",
     "plot_profile",

@@ -232,7 +232,8 @@ def _add_hadrons(
             ux[i] -= gain[i] * cos_phi[i]
             uy[i] -= gain[i] * sin_phi[i]
 
-    efficiency = activity_efficiency(terms.activity, _along(ux, uy, leptons), sum_et)
+    along = _along(ux, uy, leptons)
+    efficiency = activity_efficiency(terms.activity, along, sum_et, leptons[:, PT])
     multiply(efficiency, terms.vertex_z, vertex_z)
     for n in range(len(leptons)):
         multiply(efficiency, terms.pt, leptons[n, PT])
