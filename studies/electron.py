@@ -97,7 +97,7 @@ def levels(events: ak.Array, detector: Detector, scores: Scores, seed: int) -> A
     gain = window.net_gain(own, along, slope, column(events["luminosity"]))
     gain += scatter(keys, 1, window.scatter, window.skewness)
     tables, sum_et = detector.efficiency, column(events["hadrons"]["sum_et"]) + truth.stray[2]
-    efficiency = tables.of_activity([along - gain], sum_et) * tables.pt(own + gain)
+    efficiency = tables.of_activity([along - gain], sum_et, [own + gain]) * tables.pt(own + gain)
     efficiency *= tables.eta.at_sinh_eta(slope) * (truth.isolated if len(truth.isolated) else 1)
     passed, real_gain = column(lepton["passed"]), underlying - window.leakage
     real_gain -= window.leakage_fraction * own

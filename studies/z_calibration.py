@@ -121,11 +121,14 @@ def bias(size: int) -> None:
 
 def pulls(size: int) -> None:
     """The two samples of an experiment are drawn from one pool, with replacement."""
-    print("Mean pull of scale and variance; their RMS; χ²/ndf. Then the same for the hardness")
+    print("Pulls of scale, variance and hardness, and χ²/ndf of the peak and of the pT")
     z, rng = Collisions(size // 2, 2), np.random.default_rng(3)
     harder = stretched(1.05, np.hypot(*z.boson), "Z")
     pools = z.measured(1.002, 0.01), z.measured()
-    spectra = (ZSpectrum.from_events(each, CUTS, truth=True) for each in (z.measured(weight=harder), pools[1]))
+    spectra = (
+        ZSpectrum.from_events(each, CUTS, truth=True)
+        for each in (z.measured(weight=harder), pools[1])
+    )
     hardness = fit_boson_pt(*spectra).to_dict()["hardness"]
     for events, count in ((250, 200), (3000, 150), (60_000, 50)):
         found = []
@@ -144,7 +147,9 @@ def pulls(size: int) -> None:
             found.append([(fit[key] - value) / fit[f"{key}_error"] for key, value in true.items()])
             found[-1] += [lepton.chi2 / lepton.ndf, boson.chi2 / boson.ndf]
         row(f"{events:,} events: mean pulls, χ²/ndf", found, 2)
-        print("  RMS of the pulls", np.std(found, axis=0)[:3].round(2), f"± {(2 * count) ** -0.5:.2f}")
+        print(
+            "  RMS of the pulls", np.std(found, axis=0)[:3].round(2), f"± {(2 * count) ** -0.5:.2f}"
+        )
 
 
 def detector(size: int) -> None:
@@ -169,11 +174,14 @@ def detector(size: int) -> None:
 
 
 def boson_pt(size: int) -> None:
+    """The errors leave out the noise of the W events, which is a few percent of each shift."""
     print("Shifts in MeV of the MT, pT, MET and width fits")
     muons = Detector(preset="ideal", lepton="muon", resolution={"constant": 0.02})
     setup = Setup(generator=GENERATOR, detector=muons, selection=CUTS)
     with open_workers(1) as workers:
-        influence = Testbed.prepare(setup, ParameterizedRecoil(), workers, events=4 * size).influence
+        influence = Testbed.prepare(
+            setup, ParameterizedRecoil(), workers, events=4 * size
+        ).influence
     w_pt, sums = influence.axes.pt.centers, influence.cells.sum(axis=(0, 2, 3))
 
     def level(weight: Any) -> Any:
@@ -193,12 +201,12 @@ def boson_pt(size: int) -> None:
         for label, shape in shapes.items():
             data = ZSpectrum.from_events(z.measured(weight=shape(np.hypot(*z.boson), "Z")), CUTS)
             true, fit = level(shape(w_pt, "W")), fit_boson_pt(data, simulated)
-            matched = fit_boson_pt(data, simulated, mass_scaling=0.8 * ("%" in label[:3]))
+            matched = fit_boson_pt(data, simulated, mass_scaling=0)
             shifts = level(fit.variations(w_pt)) - level(fit.weights(w_pt))
             for name, value in {
                 "no weights": true - level(np.ones(len(w_pt))),
                 "weights": true - level(fit.weights(w_pt)),
-                "weights, with the truth's scaling": true - level(matched.weights(w_pt)),
+                "weights, with mass_scaling = 0": true - level(matched.weights(w_pt)),
                 "quoted: statistics": np.linalg.norm(shifts[:-2], axis=0),
                 "quoted: W harder": np.abs(shifts[-2]),
                 "quoted: scaling": np.abs(shifts[-1]),

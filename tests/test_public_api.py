@@ -13,11 +13,12 @@ PUBLIC = {
     "d0recoil": "Analysis AnalysisWarning InputError RecoilLibrary Result __version__",
     "d0recoil.analysis": "Analysis Result",
     "d0recoil.calibration": """
-        Calibration EfficiencyFit PeakFit WindowFit fit_z_peak measure_detector measure_efficiency
-        measure_leakage measure_response measure_window
+        BosonPtWeights Calibration EfficiencyFit LeptonCalibration LeptonCorrection PeakFit
+        WindowFit ZPeaks ZSpectrum calibrate_detector calibrate_leptons fit_boson_pt fit_z_peak
+        measure_detector measure_efficiency measure_leakage measure_response measure_window
     """,
     "d0recoil.checks": "Comparison SplitCheck Tails split_check",
-    "d0recoil.detector": "Detector Efficiency Resolution Table Uncertainty Window",
+    "d0recoil.detector": "Detector Efficiency Resolution Table Table2D Tuning Uncertainty Window",
     "d0recoil.events": """
         CutFlow Selected Selection dilepton flat_columns generator_events recoil select_library_z
         select_w select_z w_events w_events_from_leptons z_events z_events_from_leptons
@@ -38,9 +39,9 @@ PUBLIC = {
         met_from_recoil opening_angle recoil_from_met transverse_mass u_parallel u_perpendicular
     """,
     "d0recoil.plotting": """
-        figure_style plot_angle plot_contours plot_convergence plot_ensemble plot_event plot_fit
-        plot_library plot_posterior plot_profile plot_recoils plot_scan plot_split_check
-        plot_templates
+        figure_style plot_angle plot_boson_pt plot_contours plot_convergence plot_ensemble
+        plot_event plot_fit plot_lepton_calibration plot_library plot_posterior plot_profile
+        plot_recoils plot_scan plot_split_check plot_templates
     """,
     "d0recoil.processors": """
         ByDataset HistogramOutput LibraryOutput LibraryProcessor OverlayProcessor Reader

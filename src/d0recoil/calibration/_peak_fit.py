@@ -28,7 +28,7 @@ _EVENTS_FOR_BINS = 1500  # times the square of their number
 _MIN_SIGNED = 6
 _MAX_STEPS, _TOLERANCE = 40, 0.01  # the latter in standard deviations
 _LONGEST_STEP = (0.01, 3e-4)  # of a cell's shift and variance
-_SIGNIFICANT_GAP = 15  # events that an empty end of the window should have held
+_SIGNIFICANT_GAP = 12  # events that an empty end of the window should have held
 
 
 class EtaBins(NamedTuple):
@@ -69,15 +69,21 @@ def choose_bins(data: ZPeaks, simulation: ZPeaks) -> EtaBins:
     return EtaBins(edges, np.searchsorted(edges[1:-1], centres if is_signed else np.abs(centres)))
 
 
-def _window(peaks: ZPeaks, name: str) -> tuple[int, int]:
+def _window(peaks: ZPeaks, other: ZPeaks, name: str) -> tuple[int, int]:
     """The bins of mass that the sample fills. Its files may have had a tighter cut."""
     sums, edges = peaks.sums.sum(axis=(1, 2, 3)), Z_MASS * np.exp(mass_edges(peaks.selection))
     size, filled = len(edges) - 1, np.flatnonzero(sums[SQUARES])
     low, high = filled[0], filled[-1] + 1
-    inside = effective(sums[:, low : low + 10]), effective(sums[:, max(high - 10, 0) : high])
-    # Ten bins at most count of a gap, as the spectrum falls towards both ends.
-    low = low + 1 if inside[0] * min(low, 10) / 10 > _SIGNIFICANT_GAP else 0
-    high = high - 1 if inside[1] * min(size - high, 10) / 10 > _SIGNIFICANT_GAP else size
+    others = other.sums[WEIGHT].sum(axis=(0, 1, 2))
+    others *= min(peaks.effective_events, other.effective_events) / others.sum()
+
+    def is_cut(inside: slice, gap: Floats) -> bool:
+        # Judged by the ten bins beside the gap, and by what the other sample has in it.
+        expected = max(effective(sums[:, inside]) * min(len(gap), 10) / 10, gap.sum())
+        return bool(expected > _SIGNIFICANT_GAP)
+
+    low = low + 1 if is_cut(slice(low, low + 10), others[:low]) else 0
+    high = high - 1 if is_cut(slice(max(high - 10, 0), high), others[high:]) else size
     if (low, high) != (0, size):
         found = f"The Z events of the {name} end at {edges[low]:.1f} and {edges[high]:.1f} GeV"
         if edges[low] > Z_MASS - 7 or edges[high] < Z_MASS + 7:
@@ -127,7 +133,8 @@ def fit_peaks(
 ) -> LeptonCalibration:
     """``offset`` and its error are what is known beforehand."""
     by_class = _events(data, simulation) >= _MIN_FOR_CLASSES
-    lows, highs = zip(_window(data, "data"), _window(simulation, "simulation"), strict=True)
+    ends = _window(data, simulation, "data"), _window(simulation, data, "simulation")
+    lows, highs = zip(*ends, strict=True)
     window, edges = slice(max(lows), min(highs)), mass_edges(data.selection)
     x = edges[:-1][window] + MASS_STEP / 2
     pairs, measured, _ = data.merged(bins.of_cell, by_class=by_class)

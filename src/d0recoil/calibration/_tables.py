@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from d0recoil._typing import Floats, Integers
+from d0recoil._typing import Booleans, Floats, Integers
 from d0recoil.detector import Table
 from d0recoil.errors import InputError
 
@@ -19,10 +19,16 @@ _NO_SCATTER = 1e-5  # below this, the errors are those of the fit's own converge
 
 
 class Term(NamedTuple):
-    """A table to fit: the variable for each entry, and the points that straight lines join."""
+    """A table to fit: the variable for each entry, and the points that straight lines join.
+
+    With ``times``, its value is multiplied by that for each entry. ``averaged`` picks the entries
+    over which its average is fixed, if not all.
+    """
 
     x: Floats
     points: Sequence[float]
+    times: Floats | None = None
+    averaged: Booleans | None = None
 
 
 class Fitted(NamedTuple):
@@ -87,8 +93,12 @@ def fit_tables(
     values, averages = np.zeros(ends[-1]), np.zeros((len(terms), ends[-1]))
     for index, factor in enumerate(factors):
         values[spans[next(iter(factor))]] = 1.0 if index else mean
-    for row, (name, (_, basis)) in zip(averages, terms.items(), strict=True):
-        row[spans[name]] = weight @ basis
+    given = {name: term for factor in factors for name, term in factor.items()}
+    for row, (name, term) in zip(averages, given.items(), strict=True):
+        points, basis = terms[name]
+        row[spans[name]] = (weight if term.averaged is None else weight * term.averaged) @ basis
+        if term.times is not None:
+            terms[name] = points, sparse.diags_array(term.times) @ basis
     # The steps stay in the space that leaves those averages as they are.
     free = (
         np.linalg.svd(averages[1:])[2][len(terms) - 1 :].T if len(terms) > 1 else np.eye(ends[-1])

@@ -41,7 +41,8 @@ def _starts(data: Floats, simulation: Floats) -> Integers:
     starts, stop = [], BINS
     for start in range(BINS - _NARROWEST, -1, -1):
         if stop - start >= _NARROWEST and expected[start:stop].sum() >= _IN_BIN:
-            starts.append(stop := start)
+            starts.append(start)
+            stop = start
     return np.array([0, *starts[-2::-1]])
 
 

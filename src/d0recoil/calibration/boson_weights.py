@@ -147,7 +147,8 @@ class BosonPtWeights:
         """A few lines of text."""
         found = self.to_dict()
         return (
-            f"Boson pT from {self.events[0]:,.0f} Z events: χ²/ndf = {self.chi2:.1f}/{self.ndf:.1f}\n"
+            f"Boson pT from {self.events[0]:,.0f} Z events: "
+            f"χ²/ndf = {self.chi2:.1f}/{self.ndf:.1f}\n"
             f"  Typical pT, data over simulation  {found['hardness']:.4f} ± "
             f"{found['hardness_error']:.4f}, and ± {self.transfer:g} from Z to W\n"
             f"  The weight is constant above {self.last_pt:.0f} GeV, for {found['beyond']:.2%} of "

@@ -36,6 +36,7 @@ def measure_detector(
     *,
     radius: float | None = None,
     selection: Selection | None = None,
+    joint_efficiency: bool = False,
     rng: Seed = None,
 ) -> Calibration:
     """Measure Δu∥ on W events, and the efficiencies, scale and resolution on Z events.
@@ -56,6 +57,8 @@ def measure_detector(
         The calorimeter's, in cm. The default is that of a stated ``response``.
     selection
         The analysis's cuts. The tables are measured without its cut on the recoil.
+    joint_efficiency
+        Measure the efficiency in u∥ and pT together, as ``joint`` of `measure_efficiency` does.
 
     Returns
     -------
@@ -74,7 +77,9 @@ def measure_detector(
     # The library's mass cut removes probes that fail for a hard photon. The efficiency
     # for photons, or else the radius within which they merge, already stands for that loss.
     probes = select_library_z(z, cuts, radius=radius).events
-    efficiency = measure_efficiency(probes, radius=radius, pt=response.efficiency.pt)
+    efficiency = measure_efficiency(
+        probes, radius=radius, pt=response.efficiency.pt, joint=joint_efficiency
+    )
     leakage = response.window.model_dump(include={"leakage", "leakage_fraction"})
     detector = response.replace(
         radius=radius,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import awkward as ak
 import numpy as np
@@ -11,7 +12,8 @@ import numpy as np
 from d0recoil._typing import Floats
 from d0recoil.calibration._fields import Points, chosen_points, finite_rows, flags, present, require
 from d0recoil.calibration._tables import Term, fit_tables
-from d0recoil.detector import Efficiency, Table
+from d0recoil.detector import Efficiency, Table, Table2D
+from d0recoil.detector.efficiency import TYPICAL_PT
 from d0recoil.errors import InputError, warn
 from d0recoil.events.records import leptons, recoil, weights
 from d0recoil.events.selection import detector_eta
@@ -23,6 +25,10 @@ _POINTS: dict[str, tuple[float, ...]] = {
     "pt": (25, 35, 45, 70),
     "eta": (0, 1.1),
 }
+_SLOPE = "u_parallel_pt"
+_SLOPE_POINTS = (-15, 0, 6, 15, 50)
+_PT_POINTS = (20, 22.5, 25, 27.5, 30, 33, 36, 40, 45, 50, 60, 75, 100, 200)
+_CANDIDATE_RECOIL = 15.0
 
 
 @dataclass(frozen=True)
@@ -48,12 +54,26 @@ class EfficiencyFit:
     mean_error: float
 
 
+def _softness(pt: Floats) -> Floats:
+    """About how the chance grows that a cone's energy exceeds a fixed fraction of the pT."""
+    return (TYPICAL_PT / np.maximum(pt, _PT_POINTS[0])) ** 2 - 1
+
+
+def _joined(level: Table, slope: Table, least_pt: float) -> Table2D:
+    """On a grid that starts just below the softest probe."""
+    pt = _PT_POINTS[max(int(np.searchsorted(_PT_POINTS, least_pt, side="right")) - 1, 0) :]
+    along = np.union1d(level.points or (), slope.points or ())
+    values = level(along)[:, None] + np.outer(slope(along), _softness(np.array(pt)))
+    return Table2D(u_parallel=along.tolist(), pt=pt, values=values.tolist())
+
+
 def measure_efficiency(
     events: ak.Array,
     *,
     radius: float | None = None,
     points: Points | None = None,
     pt: Table | None = None,
+    joint: bool = False,
 ) -> EfficiencyFit:
     """Fit ε = ε(u∥) · ε(SET) · ε(pT) · ε(abs(η)) to the probes of Z events.
 
@@ -74,6 +94,15 @@ def measure_efficiency(
     pt
         A table in pT to hold, such as that of `measure_response`. A Z electron far from 45 GeV
         comes with a large u∥, so the probes alone can hardly tell the two tables apart there.
+    joint
+        Let the loss in u∥ depend on pT, as that of an isolation relative to pT does. ε(u∥) becomes
+        A(u∥) + B(u∥) · ((40 GeV/pT)² - 1), which is returned as the table ``u_parallel_pt``.
+        ``points`` has those of B under that name.
+
+    Returns
+    -------
+    EfficiencyFit
+        With ``joint``, its ``errors`` have A as ``u_parallel`` and B as ``u_parallel_pt``.
     """
     pair = leptons(events)
     if len(pair) != 2:
@@ -92,13 +121,21 @@ def measure_efficiency(
     good = finite_rows("events", weight, *passed, *np.concatenate(list(variables.values())))
     is_probe = (passed[::-1] == 1) & good
     event = np.nonzero(is_probe)[1]
+    chosen = chosen_points(_POINTS | ({_SLOPE: _SLOPE_POINTS} if joint else {}), points)
     factors = [
         {name: Term(variables[name][is_probe], knots)}
-        for name, knots in chosen_points(_POINTS, points).items()
+        for name, knots in chosen.items()
         if name in variables and (name != "pt" or pt is None)
     ]
     if not factors:
         raise InputError("Every table is left out. Give points for at least one.")
+    if joint:
+        if not {"u_parallel", _SLOPE} <= set(chosen):
+            raise InputError(f"A joint table needs points for both u_parallel and {_SLOPE}.")
+        # B averages 0 over probes like W candidates, so the table in pT keeps its meaning.
+        like_w = magnitude(*components(u))[event] < _CANDIDATE_RECOIL
+        along, times = factors[0]["u_parallel"].x, _softness(variables["pt"][is_probe])
+        factors[0][_SLOPE] = Term(along, chosen[_SLOPE], times, like_w if like_w.any() else None)
     held = np.ones(len(event)) if pt is None else pt(variables["pt"][is_probe])
     if held.min(initial=1) <= 0:
         raise InputError("The given efficiency in pT is 0 for some probes. Raise the cut on pT.")
@@ -108,12 +145,18 @@ def measure_efficiency(
     if passed[is_probe].all():
         warn("Every probe passed. Were the events saved before the identification?")
 
+    fitted: dict[str, Any] = dict(fit.tables)
+    if joint:
+        least_pt = variables["pt"][is_probe].min()
+        fitted[_SLOPE] = _joined(fitted.pop("u_parallel"), fitted[_SLOPE], least_pt)
     tables, errors, normalisation = {}, {}, 1.0
-    for name, table in fit.tables.items():
-        values = np.array(table.values) / (peak := max(table.values))
+    for name, table in fitted.items():
+        values = np.array(table.values) / (peak := float(np.max(table.values)))
         if values.min() < 0:
             warn(f"The fitted {name} efficiency falls to {values.min():.2g}, which is set to 0.")
-        tables[name], errors[name] = table.with_values(values.clip(0)), fit.errors[name] / peak
+        tables[name] = table.replace(values=values.clip(0).tolist())
+        for part in ("u_parallel", name) if name == _SLOPE else (name,):
+            errors[part] = fit.errors[part] / peak
         normalisation *= peak
     if pt is not None:
         tables["pt"] = pt

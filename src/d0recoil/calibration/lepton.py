@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import stats
@@ -83,7 +83,7 @@ class LeptonCalibration:
 
     @property
     def for_simulation(self) -> LeptonCorrection:
-        """For the simulation's Z and W records: the scale, and smearing where the data are worse."""
+        """For simulated Z and W records: the scale, and smearing where the data are worse."""
         variance = np.maximum(self.variance, 0)
         return LeptonCorrection(
             self.eta_edges, self.scale, variance, self.offset, self.pivot, self.radius, seed=1
@@ -117,7 +117,7 @@ class LeptonCalibration:
             tuning=Tuning(scale=tables[0], resolution=tables[1], pt_offset=self.offset)
         )
 
-    def moved(self, scale: Floats | float, variance: Floats | float, offset: float) -> Any:
+    def moved(self, scale: Floats | float, variance: Floats | float, offset: float) -> Self:
         """With these added to ln scale, the variance and the offset."""
         return replace(
             self,
@@ -221,14 +221,17 @@ class LeptonCalibration:
         """A few lines of text."""
         found, size = self.to_dict(), len(self.scale)
         axis = "η" if self.eta_edges[0] < 0 else "|η|"
+        bins = f"{size} bins of {axis}" if size > 1 else "one bin"
+        scale, offset, variance = (
+            f"{unit * found[name]:.{digits}f} ± {unit * found[f'{name}_error']:.{digits}f}"
+            for name, unit, digits in (("scale", 1, 6), ("offset", 1, 3), ("variance", 1e4, 3))
+        )
+        quality = f"χ²/ndf = {self.chi2:.0f}/{self.ndf}"
         lines = [
-            f"Lepton calibration from {self.events[0]:,.0f} Z events, in {size} "
-            f"bin{'s' * (size > 1)} of {axis}: χ²/ndf = {self.chi2:.0f}/{self.ndf}",
-            f"  Scale, data over simulation  {found['scale']:.6f} ± {found['scale_error']:.6f}",
-            f"  Offset about {self.pivot:4.1f} GeV        {found['offset']:.3f} ± "
-            f"{found['offset_error']:.3f} GeV",
-            f"  (σ/pT)², data − simulation   ({1e4 * found['variance']:.3f} ± "
-            f"{1e4 * found['variance_error']:.3f}) × 10⁻⁴",
+            f"Lepton calibration from {self.events[0]:,.0f} Z events, in {bins}: {quality}",
+            f"  Scale, data over simulation  {scale}",
+            f"  Offset about {self.pivot:4.1f} GeV        {offset} GeV",
+            f"  (σ/pT)², data - simulation   ({variance}) · 1e-4",
         ]
         if share := found["data_smeared"]:
             lines.append(

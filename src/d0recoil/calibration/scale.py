@@ -42,7 +42,7 @@ def calibrate_leptons(
     Returns
     -------
     LeptonCalibration
-        Apply its ``for_simulation`` to the simulation's records, and its ``for_data`` to the data's.
+        Apply its ``for_simulation`` to simulated records, and its ``for_data`` to the data's.
     """
     bins = choose_bins(data, simulation)
     found = fit_peaks(data, simulation, bins, 0.0, _checked(offset_uncertainty))

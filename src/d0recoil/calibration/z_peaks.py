@@ -1,4 +1,4 @@
-"""The Z peak by the directions of its two leptons: what the lepton calibration needs of a sample."""
+"""The Z peak by the directions of its leptons: what the lepton calibration needs of a sample."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import awkward as ak
 import numpy as np
+from scipy import sparse
 
 from d0recoil._typing import Floats, Integers
 from d0recoil.calibration._fields import selected_z
@@ -101,9 +102,9 @@ class ZPeaks:
         lower, higher, kind = np.indices(self.inverse_pt.shape).reshape(3, -1)
         pairs = np.sort([bins[lower], bins[higher]], axis=0)
         keys, target = np.unique([*pairs, kind * by_class], axis=1, return_inverse=True)
-        sums, target = np.zeros((keys.shape[1], 3, self.sums.shape[-1])), target.ravel()
-        np.add.at(sums, target, self.sums.reshape(3, len(target), -1).swapaxes(0, 1))
-        return keys[:2], sums.swapaxes(0, 1), np.bincount(target, self.inverse_pt.ravel())
+        merge = sparse.csr_array((np.ones(len(kind)), (target.ravel(), np.arange(len(kind)))))
+        sums = np.array([merge @ each.reshape(len(kind), -1) for each in self.sums])
+        return keys[:2], sums, merge @ self.inverse_pt.ravel()
 
     @property
     def effective_events(self) -> float:
