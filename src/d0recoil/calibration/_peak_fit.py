@@ -27,7 +27,10 @@ _MIN_EVENTS, _MIN_IN_CELL, _MIN_FOR_CLASSES = 100, 50, 2000
 _EVENTS_FOR_BINS = 1500  # times the square of their number
 _MIN_SIGNED = 6
 _MAX_STEPS, _TOLERANCE = 40, 0.01  # the latter in standard deviations
-_LONGEST_STEP = (0.01, 3e-4)  # of a cell's shift and variance
+_LONGEST_STEP = (np.inf, 0.01, 3e-4)  # of a cell's tilt, shift and variance
+# Parton densities, the boson's pT and efficiencies tilt the spectrum by m to some power. A tilt
+# looks much like a shift where the resolution is poor, so that power is constrained.
+_TILT = 0.1
 _SIGNIFICANT_GAP = 12  # events that an empty end of the window should have held
 
 
@@ -96,30 +99,31 @@ def _window(peaks: ZPeaks, other: ZPeaks, name: str) -> tuple[int, int]:
 
 
 def _solve(
-    comparison: Comparison, design: Floats, start: Floats, prior: float
+    comparison: Comparison, design: Floats, start: Floats, priors: Floats
 ) -> tuple[Floats, Floats, float, Change]:
     """The parameters, their covariance, the cells' χ², and the change that they make.
 
-    ``design`` is (shift, offset or variance; cell; parameter). The last parameter is the offset
-    in units of its constraint's width, and ``prior`` is the constraint's mean.
+    ``design`` is (tilt, shift, offset or variance; cell; parameter). The last parameters are
+    constrained to the ``priors``, with a width of 1.
     """
-    values, linear = start.copy(), np.stack([design[0] + design[1], design[2]], axis=1)
-    penalty = np.zeros((len(start), len(start)))
-    penalty[-1, -1] = 1.0
+    values, linear = start.copy(), np.stack([design[0], design[1] + design[2], design[3]], axis=1)
+    free = len(start) - len(priors)
+    penalty = np.diag(np.arange(len(start)) >= free).astype(float)
     rows, damping, last = linear.reshape(-1, len(start)), 1.0, np.zeros(len(start))
     for _ in range(_MAX_STEPS):
-        left = comparison.differences(Change(*design @ values))
+        left = comparison.differences(Change(*design[1:] @ values))
+        residuals = left.values - left.slopes[..., 0] * (design[0] @ values)[:, None]
         weighted = (left.weight @ linear).reshape(rows.shape).T
         inverse = np.linalg.inv(weighted @ (left.slopes @ linear).reshape(rows.shape) + penalty)
-        pull = values[-1] - prior
-        step = inverse @ (weighted @ left.values.ravel() - penalty[-1] * pull)
+        strain = values[free:] - priors
+        step = inverse @ (weighted @ residuals.ravel() - strain @ penalty[free:])
         noise = weighted @ (left.covariance @ left.weight @ linear).reshape(rows.shape)
         covariance = inverse @ (noise + penalty) @ inverse.T
         pulls = step / np.sqrt(np.diag(covariance))
         if np.abs(pulls).max() < _TOLERANCE:
-            solved = np.linalg.solve(left.covariance, left.values[..., None])[..., 0]
-            chi2 = float(np.sum(solved * left.values) + pull**2)
-            return values + step, covariance, chi2, Change(*design @ (values + step))
+            solved = np.linalg.solve(left.covariance, residuals[..., None])[..., 0]
+            chi2 = float(np.sum(solved * residuals) + strain @ strain)
+            return values + step, covariance, chi2, Change(*design[1:] @ (values + step))
         damping, last = damping / 2 if pulls @ last < -0.5 * last @ last else damping, pulls
         values += damping * step / max(1, *np.abs(linear @ step).max(axis=0) / _LONGEST_STEP)
     raise InputError(
@@ -137,11 +141,11 @@ def fit_peaks(
     lows, highs = zip(*ends, strict=True)
     window, edges = slice(max(lows), min(highs)), mass_edges(data.selection)
     x = edges[:-1][window] + MASS_STEP / 2
-    pairs, measured, _ = data.merged(bins.of_cell, by_class=by_class)
+    keys, measured, _ = data.merged(bins.of_cell, by_class=by_class)
     _, simulated, inverse_pt = simulation.merged(bins.of_cell, by_class=by_class)
     used = np.minimum(*(effective(s[..., window]) for s in (measured, simulated))) >= _MIN_IN_CELL
     size, inverse_pt = len(bins.edges) - 1, inverse_pt[used] / simulated[WEIGHT, used].sum(axis=1)
-    halves = np.eye(size)[pairs[:, used]].mean(axis=0)  # the share of each bin in a cell's x
+    halves = np.eye(size)[keys[:2, used]].mean(axis=0)  # the share of each bin in a cell's x
     if np.linalg.matrix_rank(halves) < size:
         raise InputError(
             "The data and the simulation do not both have enough Z events in every bin of η, "
@@ -152,19 +156,23 @@ def fit_peaks(
     pivot = 1 / (shares @ inverse_pt)
 
     # A lepton's factor has the mean `scale`, so its logarithm is lower by half its variance.
-    design = np.zeros((3, len(halves), 2 * size + 1))
-    design[0, :, :-1], design[2, :, size:-1] = np.hstack([halves, -halves / 2]), halves / 2
-    design[0, :, -1], design[1, :, -1] = -offset_error / pivot, offset_error * inverse_pt
+    classes, own = np.unique(keys[2, used], return_inverse=True)
+    last, kinds = 2 * size, len(classes)  # the offset comes after the bins, and then the tilts
+    design = np.zeros((4, len(halves), last + 1 + kinds))
+    design[0, :, last + 1 :] = np.eye(kinds)[own] * _TILT * np.sqrt(kinds)
+    design[1, :, :last], design[3, :, size:last] = np.hstack([halves, -halves / 2]), halves / 2
+    design[1, :, last], design[2, :, last] = -offset_error / pivot, offset_error * inverse_pt
     seen, made = (quartiles(x, each[WEIGHT].sum(axis=0)) for each in (measured, simulated))
-    start = np.zeros(2 * size + 1)
-    start[:size], prior = seen[1] - made[1], offset / offset_error if offset_error else 0.0
-    reach = abs(start[0]), abs(np.ptp(seen) ** 2 - np.ptp(made) ** 2) / 2.5
+    start, priors = np.zeros(design.shape[2]), np.zeros(1 + kinds)
+    start[:size], priors[0] = seen[1] - made[1], offset / offset_error if offset_error else 0.0
+    reach = start[0], abs(np.ptp(seen) ** 2 - np.ptp(made) ** 2) / 2.5
     comparison = Comparison(x, measured, simulated, reach)
-    values, covariance, chi2, change = _solve(comparison, design, start, prior)
+    values, covariance, chi2, change = _solve(comparison, design, start, priors)
     shape_chi2, shape_ndf = comparison.shape_chi2(change)
 
     units = np.append(np.ones(2 * size), offset_error)
-    values, covariance = values * units, covariance * np.outer(units, units)
+    values = values[: last + 1] * units
+    covariance = covariance[: last + 1, : last + 1] * np.outer(units, units)
     return LeptonCalibration(
         eta_edges=bins.edges,
         scale=np.exp(values[:size]),
@@ -174,7 +182,7 @@ def fit_peaks(
         covariance=covariance,
         shares=shares @ halves,
         chi2=chi2 + shape_chi2,
-        ndf=2 * (len(halves) - size) + shape_ndf,
+        ndf=3 * len(halves) - last + shape_ndf,
         events=(data.effective_events, simulation.effective_events),
         used=float(measured[WEIGHT].sum() / data.total),
         mass_edges=Z_MASS * np.exp(edges[window.start : window.stop + 1]),

@@ -24,6 +24,7 @@ _HALF_WIDTH = 0.5 * Z_WIDTH / Z_MASS
 _RESOLUTIONS = np.geomspace(0.004, 0.08, 16)  # of the references
 _MARGIN, _SPACING = 3.0, 1.3  # in widths of a Gaussian
 _MIN_GAUSSIANS = 5
+_IN_GROUP = 10
 _SPARSE = 5000  # events, below which the tails are too empty to give their own errors
 
 
@@ -36,10 +37,10 @@ class Change(NamedTuple):
 
 
 class Differences(NamedTuple):
-    """What is left of the (shift, variance) of each cell."""
+    """What is left of the (tilt, shift, variance) of each cell. A tilt is a factor 1 + tilt · x."""
 
     values: Floats
-    slopes: Floats  # (cell, 2, 2): by how much they fall for a change of shift and variance
+    slopes: Floats  # (cell, 3, 3): by how much they fall for a change of each
     covariance: Floats
     weight: Floats  # about the inverse of the covariance, but free of the samples' noise
 
@@ -64,7 +65,7 @@ def _derivative(values: Floats) -> Floats:
 class Comparison:
     """The peaks of data and simulation in the same cells, each (plane, cell, bin).
 
-    ``reach`` is the largest shift and the largest variance that will be asked for, roughly.
+    ``reach`` is about the shift, and the size of the variance, that will be asked for.
     """
 
     x: Floats
@@ -79,12 +80,13 @@ class Comparison:
     @cached_property
     def _layout(self) -> tuple[Floats, float]:
         """The Gaussians' centres and variance. None of them reaches the ends of the window."""
-        low, _, high = self._quartiles
-        for width in max(0.3 * (high - low), 0.01), 0.01, 0.007:
-            margin = _MARGIN * np.sqrt(width**2 + self.reach[1]) + self.reach[0]
-            span = self.x[-1] - self.x[0] - 2 * margin
-            if (count := round(span / (_SPACING * width)) + 1) >= _MIN_GAUSSIANS:
-                return np.linspace(self.x[0] + margin, self.x[-1] - margin, count), width**2
+        (low, _, high), (shift, variance) = self._quartiles, self.reach
+        for width in max(0.22 * (high - low), 0.01), 0.01, 0.007:
+            margin = _MARGIN * np.sqrt(width**2 + variance)
+            first, last = self.x[0] + max(shift, 0) + margin, self.x[-1] + min(shift, 0) - margin
+            count = round((last - first) / (_SPACING * width)) + 1
+            if count >= _MIN_GAUSSIANS and first < low and last > high:
+                return np.linspace(first, last, count), width**2
         first, last = Z_MASS * np.exp(self.x[[0, -1]])
         raise InputError(
             f"The Z events from {first:.0f} to {last:.0f} GeV are too narrow a window for peaks "
@@ -98,7 +100,7 @@ class Comparison:
 
     @cached_property
     def _estimators(self) -> tuple[Floats, Floats]:
-        """Sums of Gaussians for (size, tilt, shift, variance), and the last two's information."""
+        """Sums of Gaussians for (size, tilt, shift, variance), and the last three's information."""
         centres, variance = self._layout
         bumps = _gaussians(self.x[None], centres, np.array([variance]))[0]
         sums, information, spreads = [], [], []
@@ -108,7 +110,7 @@ class Comparison:
             weighted = np.linalg.solve((bumps * shape) @ bumps.T, effects).T
             covariance = np.linalg.inv(weighted @ effects)
             sums.append(covariance @ weighted)
-            information.append(np.linalg.inv(covariance[2:, 2:]))
+            information.append(np.linalg.inv(covariance[1:, 1:]))
             spreads.append(np.ptp(quartiles(self.x, shape)))
         pooled = self._pooled(self.data[WEIGHT], self.simulation[WEIGHT])
         found = np.array([np.ptp(quartiles(self.x, each)) for each in pooled])
@@ -137,7 +139,7 @@ class Comparison:
         return for_data, for_simulation, self.simulation[WEIGHT] + crossing
 
     def differences(self, change: Change) -> Differences:
-        """Each cell's size, and a tilt of its spectrum, are free."""
+        """Each cell's size is free."""
         sums, information = self._estimators
         *bumps, changed = self._bumps(change)
         tests, counts = [sums @ each for each in bumps], (self.data[WEIGHT], changed)
@@ -145,22 +147,22 @@ class Comparison:
         def mean(functions: list[Floats]) -> Floats:
             return self._pooled(*map(_integral, functions, counts))
 
-        positions = self.x, self.x + (change.shift + change.offset)[:, None, None]
-        tilted = [each * x for each, x in zip(tests, positions, strict=True)]
-        free = np.stack([mean(tests), mean(tilted)], axis=-1)
-        leak = free[:, 2:] @ np.linalg.inv(free[:, :2])
+        means = mean(tests)
         sizes = [_integral(each, n)[:, 0] for each, n in zip(tests, counts, strict=True)]
-        tests = [each[:, 2:] - leak @ each[:, :2] for each in tests]
+        leak = (means[:, 1:] / means[:, :1])[..., None]
+        tests = [each[:, 1:] - leak * each[:, :1] for each in tests]
         first = [_derivative(each) for each in tests]
-        slopes = np.stack([mean(first), mean([_derivative(each) / 2 for each in first])], axis=-1)
+        second = [_derivative(each) / 2 for each in first]
+        tilted = [each * self.x for each in tests]
+        slopes = np.stack([mean(each) for each in (tilted, first, second)], axis=-1)
         at_cut = self.simulation[AT_CUT] / changed.sum(axis=1, keepdims=True)
-        slopes += np.stack([_integral(each[1], at_cut) for each in (tests, first)], axis=-1)
+        slopes[..., 1:] += np.stack([_integral(f[1], at_cut) for f in (tests, first)], axis=-1)
 
         tests = [each / size[:, None, None] for each, size in zip(tests, sizes, strict=True)]
         squares = self.data[SQUARES], self.simulation[SQUARES]
         return Differences(
             _integral(tests[0], counts[0]) - _integral(tests[1], counts[1]),
-            slopes / free[:, :1, :1],
+            slopes / means[:, :1, None],
             _covariance(tests[0], squares[0]) + _covariance(tests[1], squares[1]),
             information / (1 / self._events).sum(axis=0)[:, None, None],
         )
@@ -170,14 +172,18 @@ class Comparison:
         for_data, for_simulation, changed = self._bumps(change)
         scale = (self.data[WEIGHT].sum(axis=1) / changed.sum(axis=1))[:, None]
         model = changed * scale
+        events = self._events.sum(axis=1).min()
+        groups = _groups(_integral(for_simulation, model).sum(axis=0), events)
+        for_data, for_simulation = groups @ for_data, groups @ for_simulation
         residual = _integral(for_data, self.data[WEIGHT]) - _integral(for_simulation, model)
-        squares = self.data[SQUARES], self.simulation[SQUARES] * scale**2
-        both = _covariance(for_data, squares[0]), _covariance(for_simulation, squares[1])
-        own, other = (each.sum(axis=0) for each in both)
-        # Few events borrow the shape of their covariance from the other sample.
-        ratio, events = squares[0].sum() / squares[1].sum(), self._events.sum(axis=1).min()
-        borrowed = _SPARSE / (_SPARSE + events)
-        covariance = (1 - borrowed) * (own + other) + borrowed * (own / ratio + other * ratio)
+        # Few events borrow the shape of their variance from the other sample.
+        own, other = self.data[SQUARES], self.simulation[SQUARES] * scale**2
+        shift, borrowed = change.shift + change.offset, _SPARSE / (_SPARSE + events)
+        covariance = np.zeros((len(groups), len(groups)))
+        for bumps, mine, lent, sign in (for_data, own, other, 1), (for_simulation, other, own, -1):
+            moved = self._convolved(lent, sign * shift, np.maximum(sign * change.variance, 0))
+            moved = np.maximum(moved, 0) * (mine.sum() / lent.sum())
+            covariance += _covariance(bumps, mine + borrowed * (moved - mine)).sum(axis=0)
         first = _derivative(for_simulation)
         functions = for_simulation, for_simulation * self.x, first, _derivative(first)
         effects = np.array([_integral(each, model).sum(axis=0) for each in functions]).T
@@ -186,7 +192,7 @@ class Comparison:
         whiten = (vectors[:, kept] / np.sqrt(values[kept])).T
         residual, basis = whiten @ residual.sum(axis=0), np.linalg.qr(whiten @ effects)[0]
         chi2 = residual @ residual - np.sum((residual @ basis) ** 2)
-        return float(chi2), int(kept.sum()) - len(functions)
+        return max(float(chi2), 0.0), max(int(kept.sum()) - len(functions), 0)
 
     def spectra(self, change: Change) -> Floats:
         """For the eye: the data, their variance, and the simulation before and after the change.
@@ -207,6 +213,15 @@ class Comparison:
         kernel = np.exp(-1j * k * shift[:, None] - 0.5 * k**2 * variance[:, None])
         mirrored = np.fft.rfft(np.pad(counts, ((0, 0), (size, size)), mode="symmetric"))
         return np.fft.irfft(mirrored * kernel, 3 * size)[:, size : 2 * size]
+
+
+def _groups(content: Floats, events: float) -> Floats:
+    """Sums of neighbouring Gaussians that each expect enough events for a χ²."""
+    labels, label, held = [], 0, 0.0
+    for expected in content * (events / content.sum()):
+        labels.append(label)
+        label, held = (label + 1, 0.0) if held + expected >= _IN_GROUP else (label, held + expected)
+    return np.asarray(np.minimum(labels, label - 1) == np.arange(label)[:, None], dtype=float)
 
 
 def _integral(functions: Floats, counts: Floats) -> Floats:

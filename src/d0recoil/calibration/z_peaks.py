@@ -98,13 +98,13 @@ class ZPeaks:
             raise InputError("These Z peaks were filled with different selections or radii.")
 
     def merged(self, bins: Integers, *, by_class: bool) -> tuple[Integers, Floats, Floats]:
-        """With each cell of η in one of fewer bins: the pairs of bins, and both arrays for each."""
+        """With each cell of η in one of fewer bins: (bin, bin, class), and both arrays for each."""
         lower, higher, kind = np.indices(self.inverse_pt.shape).reshape(3, -1)
         pairs = np.sort([bins[lower], bins[higher]], axis=0)
         keys, target = np.unique([*pairs, kind * by_class], axis=1, return_inverse=True)
         merge = sparse.csr_array((np.ones(len(kind)), (target.ravel(), np.arange(len(kind)))))
         sums = np.array([merge @ each.reshape(len(kind), -1) for each in self.sums])
-        return keys[:2], sums, merge @ self.inverse_pt.ravel()
+        return keys, sums, merge @ self.inverse_pt.ravel()
 
     @property
     def effective_events(self) -> float:
