@@ -15,12 +15,13 @@ PUBLIC = {
     """,
     "d0recoil.analysis": "Analysis Result",
     "d0recoil.calibration": """
-        Calibration EfficiencyFit PeakFit WindowFit fit_z_peak measure_detector measure_efficiency
-        measure_leakage measure_response measure_window
+        BosonPtWeights Calibration EfficiencyFit LeptonCalibration LeptonCorrection PeakFit
+        WindowFit ZPeaks ZSpectrum calibrate_detector calibrate_leptons fit_boson_pt fit_z_peak
+        measure_detector measure_efficiency measure_leakage measure_response measure_window
     """,
     "d0recoil.checks": "Comparison SplitCheck Tails split_check",
     "d0recoil.correction": "CorrectionInput CorrectionReport RecoilCorrection build_correction",
-    "d0recoil.detector": "Detector Efficiency Resolution Table Uncertainty Window",
+    "d0recoil.detector": "Detector Efficiency Resolution Table Table2D Tuning Uncertainty Window",
     "d0recoil.events": """
         CutFlow Selected Selection dilepton flat_columns generator_events recoil select_library_z
         select_w select_z w_events w_events_from_leptons z_events z_events_from_leptons
@@ -31,10 +32,8 @@ PUBLIC = {
     """,
     "d0recoil.fitting": """
         Background Binning Blinding Channels Combination FitResult Fits JointResult LineShape
-        Templates WeightVariation
-        check_line_shape combine fill_templates fill_templates_from_w fit_all fit_covariances
-        fit_joint fit_mass fit_width
-        histogram_w scores
+        Templates WeightVariation check_line_shape combine fill_templates fill_templates_from_w
+        fit_all fit_covariances fit_joint fit_mass fit_width histogram_w scores
     """,
     "d0recoil.io": """
         GeneratorChunk Sample describe_files flat_columns read_generator read_generator_with_columns
@@ -48,10 +47,9 @@ PUBLIC = {
         systematics
     """,
     "d0recoil.plotting": """
-        figure_style plot_angle plot_conditions plot_contours plot_convergence plot_correction
-        plot_ensemble plot_event plot_fit
-        plot_library plot_posterior plot_profile plot_recoils plot_scan plot_split_check
-        plot_templates
+        figure_style plot_angle plot_boson_pt plot_conditions plot_contours plot_convergence
+        plot_correction plot_ensemble plot_event plot_fit plot_lepton_calibration plot_library
+        plot_posterior plot_profile plot_recoils plot_scan plot_split_check plot_templates
     """,
     "d0recoil.processors": """
         ByDataset HistogramOutput LibraryOutput LibraryProcessor OverlayProcessor Reader
