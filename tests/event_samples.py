@@ -61,3 +61,19 @@ def assert_same(found, expected, tolerance=1e-11):
         else:
             one, other = (ak.to_numpy(ak.ravel(each[field])) for each in (found, expected))
             np.testing.assert_allclose(one, other, rtol=0, atol=tolerance, err_msg=field)
+
+
+LHE_EVENT = """ 3 1 1.5E+00 8.0E+01 7.8E-03 1.2E-01
+ 24 2 0 0 0 0 5.0E+00 0 1.5E+01 8.2E+01 8.046E+01 0 9
+ -13 1 1 1 0 0 4.0E+01 0 9.0E+00 4.1E+01 0 0 9
+ 14 1 1 1 0 0 -3.5E+01 0 6.0E+00 3.551E+01 0 0 9
+"""
+
+
+def lhe_file(folder, header="", tails=("",), beams="2212 2212 6500 6500", name="a.lhe"):
+    """One W event for each of the ``tails`` that follow its particles."""
+    events = "".join(f"<event>\n{LHE_EVENT}{tail}</event>\n" for tail in tails)
+    text = f'<LesHouchesEvents version="3.0">\n<header>\n{header}\n</header>\n<init>\n{beams} '
+    text += f"0 0 0 0 -4 1\n1.0 0.1 1.0 1\n</init>\n{events}</LesHouchesEvents>\n"
+    (folder / name).write_bytes(text.encode("latin1"))
+    return folder / name

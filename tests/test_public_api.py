@@ -19,8 +19,9 @@ PUBLIC = {
     "d0recoil.checks": "Comparison SplitCheck Tails split_check",
     "d0recoil.detector": "Detector Efficiency Resolution Table Uncertainty Window",
     "d0recoil.events": """
-        CutFlow Selected Selection dilepton flat_columns generator_events recoil select_library_z
-        select_w select_z w_events w_events_from_leptons z_events z_events_from_leptons
+        CutFlow Selected Selection TrueBoson dilepton flat_columns generator_events recoil
+        select_library_z select_w select_z true_boson w_events w_events_from_leptons z_events
+        z_events_from_leptons
     """,
     "d0recoil.export": """
         VariedTemplates correction_set pyhf_workspace vary_recoil write_json write_root

@@ -3,7 +3,7 @@ import gzip
 import awkward as ak
 import numpy as np
 import pytest
-from event_samples import columns_of, counts, gather, store
+from event_samples import columns_of, counts, gather, lhe_file, store
 
 from d0recoil.errors import AnalysisWarning, InputError
 from d0recoil.io import Sample, read_generator, read_generator_with_columns
@@ -55,7 +55,6 @@ WEIGHTS = [1.5, 1.0, -2.0, 0.5]
 
 
 def lhe(folder):
-    pytest.importorskip("pylhe")
     text = '<LesHouchesEvents version="1.0">\n'
     text += "<init>\n2212 -2212 980 980 0 0 0 0 3 1\n1 0 1 1\n</init>\n"
     for event, weight in zip(EVENTS, WEIGHTS, strict=True):
@@ -115,10 +114,11 @@ def table(vectors):
 @pytest.mark.parametrize("write", [lhe, lhe_gzip, hepmc, hepmc2_in_mev, nanoaod])
 @pytest.mark.parametrize("size", [1, 100])
 def test_the_decay_is_found_among_other_leptons_and_photons(tmp_path, write, size):
-    with pytest.warns(AnalysisWarning, match="1 of 4 events were skipped"):
+    with pytest.warns(AnalysisWarning, match="1 of 4 events were skipped: 1 with no W decay"):
         events, cutflow = gather(read_generator(Sample(files=write(tmp_path)), chunk_size=size))
     assert counts(cutflow) == [4, 4, 3, 3, 3]
     assert events.weight.to_list() == [1.5, -2, 0.5]
+    assert events.charge.to_list() == [-1] * 3
     found = (events.l1, events.l2, ak.flatten(events.photons), events.boson)
     for vectors, expected in zip(found, (ELECTRON, NEUTRINO, PHOTON, BOSON), strict=True):
         np.testing.assert_allclose(table(vectors), [expected] * 3, atol=1e-9)
@@ -138,12 +138,39 @@ def test_a_truncated_file_is_an_error(tmp_path, write):
         list(read_generator(Sample(files=path)))
 
 
-@pytest.mark.filterwarnings("ignore:Parse Error")
-@pytest.mark.parametrize("damage", [lambda text: text * 2, lambda text: text.replace("-16", "<")])
-def test_an_lhe_file_that_pylhe_would_stop_in_is_an_error(tmp_path, damage):
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("<header>", "<header>\n\x1b[1;31m pt < 10 & \xe9 <!-- -- --> <event>"),
+        ("</init>", "# a remark\n</init>"),
+        ("<event>", "<event npLO=' -1 ' >"),
+        ("</event>", "\n#pdf 1 2\n<mgrwt>\n<rscale> 0 1</mgrwt>\n</event>"),
+        ("\n", "\r\n"),
+        ("E+", "D+"),
+        (" 0 9\n", " 0. 9. 7 more\n"),
+    ],
+)
+def test_lhe_is_not_xml(tmp_path, old, new):
+    path = lhe_file(tmp_path, tails=[""] * 2)
+    path.write_bytes(2 * path.read_text().replace(old, new).encode("latin1"))  # as cat joins files
+    events, _ = gather(read_generator(Sample(files=path), chunk_size=3))
+    assert (events.l1.px.to_list(), events.weight.to_list()) == ([40] * 4, [1.5] * 4)
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda text: text.replace("-16", "<"), "damaged in event 2"),
+        (lambda text: text.replace("</event>", "", 1), "damaged in event 1"),
+        (lambda text: text.replace("\n6 1 1.0", "\n7 1 1.0"), "damaged in event 2"),
+        (lambda text: text[:-90] + text, "Event 4: Another file starts here"),
+        (lambda text: text + text[:-90], "truncated"),
+    ],
+)
+def test_a_damaged_lhe_file_is_an_error(tmp_path, damage, message):
     path = lhe(tmp_path)
     path.write_text(damage(path.read_text()))
-    with pytest.raises(InputError, match="events can be read"):
+    with pytest.raises(InputError, match=message):
         list(read_generator(Sample(files=path)))
 
 

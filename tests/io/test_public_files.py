@@ -20,6 +20,7 @@ def cms(request, data_dir):
     settings = read_toml(folder / "analysis.toml")
     if request.param == "guessed":
         guessed = tomllib.loads(describe_files([folder / "*.root"], relative_to=folder))
+        assert guessed["w"].pop("lepton_veto") == "(Muon_pt > 10)"
         assert guessed == settings | {name: settings[name] | {"unit": "GeV"} for name in "zw"}
         settings = guessed
     return Sample(**settings["z"]).relative_to(folder), Selection(**settings["selection"]), folder
@@ -94,20 +95,20 @@ def test_nanoaod_truth_agrees_with_its_matrix_element_leptons(data_dir):
 
 @pytest.mark.parametrize("boson", ["W", "Zj"])
 def test_powheg(data_dir, boson):
-    events, _ = generated(data_dir, f"lhe/powheg-box-v2-{boson}.lhe", boson[0], "pylhe")
+    events, _ = generated(data_dir, f"lhe/powheg-box-v2-{boson}.lhe", boson[0])
     assert (len(events), ak.sum(events.weight < 0)) == (100, 1)
     assert ak.max(imbalance(events).p) < 1e-5
 
 
 def test_madgraph(data_dir):
     with pytest.warns(AnalysisWarning, match="4,321 of 10,000 bosons have no pT"):
-        events, _ = generated(data_dir, "lhe/madgraph-2.2.1-Z-fxfx.lhe.gz", "Z", "pylhe")
+        events, _ = generated(data_dir, "lhe/madgraph-2.2.1-Z-fxfx.lhe.gz", "Z")
     assert (len(events), ak.sum(events.weight < 0)) == (10_000, 1852)
 
 
 def test_pythia_events_without_a_light_lepton_are_skipped_and_counted(data_dir):
-    with pytest.warns(AnalysisWarning, match="46 fail the test 'has a lepton'"):
-        events, cutflow = generated(data_dir, "lhe/pythia-8.3.14-weakbosons.lhe", "W", "pylhe")
+    with pytest.warns(AnalysisWarning, match="46 with no lepton"):
+        events, cutflow = generated(data_dir, "lhe/pythia-8.3.14-weakbosons.lhe", "W")
     assert counts(cutflow)[:2] == [100, 54]
     assert ak.max(events.l1.mass) < 0.2
     assert ak.max(imbalance(events).p) < 1e-5

@@ -16,11 +16,13 @@ if TYPE_CHECKING:
         z_events,
         z_events_from_leptons,
     )
+    from d0recoil.parsing.genpart import TrueBoson, true_boson
 
 __all__ = [
     "CutFlow",
     "Selected",
     "Selection",
+    "TrueBoson",
     "dilepton",
     "flat_columns",
     "generator_events",
@@ -28,6 +30,7 @@ __all__ = [
     "select_library_z",
     "select_w",
     "select_z",
+    "true_boson",
     "w_events",
     "w_events_from_leptons",
     "z_events",
@@ -38,7 +41,8 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     """The makers of records live in `parsing`, which builds on this part."""
     if name in __all__:
-        return getattr(importlib.import_module("d0recoil.parsing.build"), name)
+        module = "genpart" if name in ("TrueBoson", "true_boson") else "build"
+        return getattr(importlib.import_module(f"d0recoil.parsing.{module}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import os
+import textwrap
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 from d0recoil.errors import InputError, warn
 from d0recoil.io.files import is_url
-from d0recoil.io.guess import Guess, Role, guess_file
+from d0recoil.io.guess import BLANK, Guess, Role, guess_file
+from d0recoil.io.run_card import Stated
 from d0recoil.io.sample import Sample
 
 _TITLES: dict[Role, str] = {
@@ -17,11 +19,12 @@ _TITLES: dict[Role, str] = {
     "w": "W events, to which the mass and width are fitted.",
     "generator": "W events before the detector, from which the templates are made.",
 }
-_ORDER = ("tree", "unit", "angles", "leptons", "lepton_cut", "columns")
-_LINE_SHAPE = """\
-# The fits reweight from this line shape, so an error here moves the result by as much.
-mass = 80.4  # GUESS: put the W mass that these files were generated with
-width = 2.1  # GUESS: and their width"""
+_ORDER = ("tree", "unit", "angles", "leptons", "lepton_cut", "lepton_veto", "columns", "ignore")
+_LINE_SHAPE = {
+    "mass": Stated(80.4, "GUESS: put the W mass that these files were generated with"),
+    "width": Stated(2.1, "GUESS: and their width"),
+    "line_shape": Stated("running", "GUESS: as in Pythia. MadGraph's and POWHEG's is \"fixed\""),
+}
 _RESOLUTIONS = {"muon": "constant = 0.015", "electron": "constant = 0.015, sampling = 0.1"}
 _LHC = """\
 [detector]
@@ -54,6 +57,8 @@ def _printable(text: str) -> str:
 def _toml(value: Any) -> str:
     if isinstance(value, dict):
         return "{ " + ", ".join(f"{key} = {_toml(each)}" for key, each in value.items()) + " }"
+    if isinstance(value, float):
+        return repr(value)
     if isinstance(value, list):
         return "[" + ", ".join(map(_toml, value)) + "]"
     if any(0xD800 <= ord(char) <= 0xDFFF for char in value):
@@ -72,21 +77,61 @@ def _as_written(path: str, folder: Path) -> str:
     return f"./{relative}" if relative.startswith("~") else relative
 
 
-def _sample_lines(entries: list[tuple[str, Guess]]) -> list[str]:
+def _comment(text: str) -> list[str]:
+    return [f"# {line}" for line in textwrap.wrap(_printable(text), 98, break_long_words=False)]
+
+
+def _shape(guess: Guess) -> list[Any]:
+    """What the header states of the line shape."""
+    return [guess.generated[name].value for name in _LINE_SHAPE if name in guess.generated]
+
+
+def _sample_lines(role: Role, entries: list[tuple[str, Guess]]) -> list[str]:
     """The settings of the first file, with the files that share them."""
     first = entries[0][1]
-    files = [name for name, guess in entries if guess.settings == first.settings]
+    alike = [(name, guess) for name, guess in entries if guess.settings == first.settings]
+    files = [name for name, guess in alike if _shape(guess) == _shape(first)]
     lines = [f"files = {_toml(files)}"]
     if len(first.roles) > 1:
         lines[0] += "  # GUESS: they hold both Z and W events"
     lines += [
-        f"{setting} = {_toml(first.settings[setting])}  # GUESS: {first.doubts[setting]}"
-        for setting in _ORDER
-        if setting in first.settings
+        f"{name} = {_toml(first.settings[name])}  # GUESS: {_printable(first.doubts[name])}"
+        for name in _ORDER
+        if name in first.settings and (role == "w" or name != "lepton_veto")
     ]
-    for name in dict.fromkeys(name for name, _ in entries if name not in files):
-        lines.append(_left_out(f"{name}: its tree, columns or unit differ from {files[0]}'s."))
+    lines += [line for note in first.notes for line in _comment(note)]
+    if first.incomplete:
+        cause = str(first.incomplete).partition(" Columns found")[0]
+        warn(f"{files[0]}: {cause} Replace each {BLANK} in [{role}].")
+    for name, guess in dict(entries).items():
+        if name in files:
+            continue
+        cause = "tree, columns or unit differ from"
+        if guess.settings == first.settings:
+            cause = "generated mass, width or line shape differ from"
+        elif guess.simulated and not first.simulated:
+            cause = "events are simulated, unlike"
+        lines.append(_left_out(f"{name}: its {cause} {files[0]}'s."))
     return lines
+
+
+def _generator_lines(own: Guess | None, lhc: Guess | None) -> list[str]:
+    """What the generator's files say, and where they are silent what the data's layout suggests."""
+    lines, stated = [], dict[str, Stated]()
+    if own:
+        lines += _comment("The fits reweight from this line shape, so an error moves the result.")
+        stated |= _LINE_SHAPE
+    if lhc:
+        stated["collider"] = Stated(str(lhc.collider), "GUESS: from the files' layout")
+        stated["lepton"] = Stated(lhc.lepton, "GUESS: from the collection")
+    stated |= own.generated if own else {}
+    if lhc and stated["lepton"].value != lhc.lepton:
+        if "GUESS" not in stated["lepton"].reason:
+            warn(f"The data hold {lhc.lepton}s, but the generator's first W decays have none.")
+        stated["lepton"] = Stated(lhc.lepton, "GUESS: from the data's collection")
+    return lines + [
+        f"{name} = {_toml(each.value)}  # {each.reason}" for name, each in stated.items()
+    ]
 
 
 def _left_out(reason: str) -> str:
@@ -99,8 +144,9 @@ def describe_files(
 ) -> str:
     """The text of a commented analysis.toml for these files, with each guess marked GUESS.
 
-    ``relative_to`` is the folder in which the text will be saved. A file that is not understood
-    is left out with a warning and a comment; if none is, the first one's error is raised.
+    ``relative_to`` is the folder in which the text will be saved. Columns that are not recognised
+    are listed beside blanks to fill in, unless another file serves. Any other file that is not
+    understood is left out with a warning and a comment; if all are, the first error is raised.
     """
     given = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
     if not given:
@@ -113,10 +159,16 @@ def describe_files(
             errors.append(error)
     if not guesses:
         raise errors[0]
+    served = {role for _, guess in guesses if not guess.incomplete for role in guess.roles}
+    for name, guess in list(guesses):
+        if guess.incomplete and served >= set(guess.roles):
+            errors.append(InputError(f"{name}: {guess.incomplete}"))
+            guesses.remove((name, guess))
+    guesses.sort(key=lambda entry: (bool(entry[1].incomplete), entry[1].simulated))
     lhc = next((guess for _, guess in guesses if guess.collider), None)
-    if any("w" in guess.roles and not guess.has_w_truth for _, guess in guesses):
+    if any("w" in guess.roles and not guess.truth for _, guess in guesses):
         # Beside data, a W simulation is there for its truth.
-        guesses = [(n, Guess(("generator",)) if g.has_w_truth else g) for n, g in guesses]
+        guesses = [(name, guess.truth or guess) for name, guess in guesses]
 
     heading = (
         "# Settings for d0recoil. Check each line marked GUESS. Paths are relative to this file."
@@ -126,7 +178,7 @@ def describe_files(
         entries = [(name, guess) for name, guess in guesses if role in guess.roles]
         block = [f"# {title}", f"[{role}]"]
         if entries:
-            block += _sample_lines(entries) + ([_LINE_SHAPE] if role == "generator" else [])
+            block += _sample_lines(role, entries)
         elif role != "generator":
             block[1:] = [
                 "# None of the files holds them.",
@@ -136,9 +188,8 @@ def describe_files(
         elif not lhc:
             block[1:] = ["# GUESS: the built-in generator for the Tevatron. Otherwise:"]
             block += ["# [generator]", '# collider = "lhc13"', '# lepton = "muon"']
-        if role == "generator" and lhc:
-            block.append(f"collider = {_toml(lhc.collider)}  # GUESS: from the files' layout")
-            block.append(f"lepton = {_toml(lhc.lepton)}  # GUESS: from the collection")
+        if role == "generator":
+            block += _generator_lines(entries[0][1] if entries else None, lhc)
         blocks.append(block)
     blocks.append([_LHC.format(resolution=_RESOLUTIONS[lhc.lepton]) if lhc else _DEFAULTS])
     return "\n\n".join("\n".join(block) for block in blocks) + "\n"

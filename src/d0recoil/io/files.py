@@ -8,8 +8,10 @@ import gzip
 import lzma
 import os
 import re
+import struct
 import tomllib
 import uuid
+import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -25,6 +27,15 @@ _MARKS = {
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
+}
+_DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, struct.error)
+_DAMAGE_NAMES = ("DeserializationError", "DecompressionError")
+_DAMAGE_WORDS = re.compile("magic bytes|corrupt|checksum|footer", re.IGNORECASE)
+_URL_PACKAGES = {
+    **dict.fromkeys(("http", "https"), "aiohttp requests"),
+    **dict.fromkeys(("root", "roots"), "fsspec-xrootd xrootd"),
+    "s3": "s3fs",
+    "gs": "gcsfs",
 }
 _SUFFIXES = {".root": "ROOT", ".parquet": "Parquet", ".lhe": "LHE", ".hepmc": "HepMC"}
 
@@ -48,11 +59,33 @@ def explained(path: str | os.PathLike[str]) -> Iterator[None]:
     except (MemoryError, Warning):
         raise
     except Exception as error:  # a damaged file makes the libraries raise almost anything
-        cause = " ".join(str(error).split())[:200]
-        raise InputError(
-            f"{name}: the file cannot be read ({type(error).__name__}: {cause}). "
-            "Check that it is accessible, whole and undamaged."
-        ) from error
+        raise InputError(f"{name}: {_diagnosis(name, error)}") from error
+
+
+def _diagnosis(name: str, error: BaseException) -> str:
+    said = f"{type(error).__name__}: {' '.join(str(error).split())[:200]}"
+    causes = [error]
+    while (cause := causes[-1].__cause__ or causes[-1].__context__) and cause not in causes:
+        causes.append(cause)
+    lacking = next((each for each in causes if isinstance(each, ImportError)), None)
+    if is_url(name) and (lacking or "Protocol not known" in said):
+        scheme = name.partition(":")[0].lower()
+        if packages := _URL_PACKAGES.get(scheme, lacking and lacking.name):
+            return f"{scheme}:// needs a package that is missing. Run: pip install {packages}"
+        return f"there is no way to read {scheme}:// ({said}). Copy the file to a local disk."
+    if lacking:
+        return f"reading it needs a package that is missing ({said})."
+    unreachable = isinstance(error, OSError) and (error.errno or is_url(name))
+    if unreachable or type(error).__module__.startswith("aiohttp"):
+        return f"the file cannot be reached ({said}). Check its address, and that you may read it."
+    # What decompressors, uproot and Arrow raise when the bytes are not what a header promised.
+    if (
+        isinstance(error, _DAMAGE)
+        or type(error).__name__ in _DAMAGE_NAMES
+        or _DAMAGE_WORDS.search(said)
+    ):
+        return f"the file cannot be read, as it is damaged or truncated ({said})."
+    return f"the file cannot be read ({said})."
 
 
 def open_binary(path: str) -> IO[bytes]:

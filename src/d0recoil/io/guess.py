@@ -5,34 +5,39 @@ from __future__ import annotations
 import re
 from contextlib import ExitStack
 from dataclasses import dataclass, field
-from itertools import islice
 from typing import Any, Literal
 
 import numpy as np
 
 from d0recoil.errors import InputError
 from d0recoil.events.records import Boson
-from d0recoil.io.files import explained, file_format
-from d0recoil.io.particles import hepmc_events, lhe_events
-from d0recoil.io.sample import Sample
+from d0recoil.io import experiments
+from d0recoil.io.experiments import LEPTON, FirstRows
+from d0recoil.io.files import Format, explained, file_format
+from d0recoil.io.lhe import lhe_header
+from d0recoil.io.run_card import Stated, generator_settings
+from d0recoil.io.survey import STREAMS
 from d0recoil.io.tables import Table, close_tables, open_root, open_table, tree_names
-from d0recoil.parsing.columns import Column, Lists, as_column, flat_values
-from d0recoil.parsing.decays import TELLING_EVENTS, commoner_boson
-from d0recoil.parsing.genpart import GENPART, genpart_events
+from d0recoil.parsing.columns import Column, flat_values, listing
+from d0recoil.parsing.decays import FLAVOURS, TELLING_EVENTS, Particles, commoner_boson, find_decays
+from d0recoil.parsing.families import match_columns
+from d0recoil.parsing.genpart import genpart_events, genpart_names
 from d0recoil.parsing.layout import Layout
-from d0recoil.parsing.naming import Names, match_columns
+from d0recoil.parsing.naming import Names, folded
 from d0recoil.parsing.plan import Request, choose_layout
+from d0recoil.parsing.reader import Reader
 from d0recoil.parsing.values import UnitCheck, Units
 
 Role = Literal["z", "w", "generator"]
 
-_ROWS = 5000
-_LEPTON = "(?:l|lep|lepton|e|el|ele|elec|electron|mu|muon)"
+_NO_W = "A generator sample needs W decays to electrons or muons."
+_TELL_UNITS = ("_pt", "_px", "_phi")
+BLANK = "FILL_IN"
 # Patterns for names in lower case and without separators.
 _OBJECTS = {
-    "l1": f"{_LEPTON}?1|lead(?:ing)?{_LEPTON}?",
-    "l2": f"{_LEPTON}?2|(?:sublead|trail)(?:ing)?{_LEPTON}?",
-    "l": f"{_LEPTON}?",
+    "l1": f"{LEPTON}?1|lead(?:ing)?{LEPTON}?",
+    "l2": f"{LEPTON}?2|(?:sublead|trail)(?:ing)?{LEPTON}?",
+    "l": f"{LEPTON}?",
     "nu": "nu|neutrino",
     "met": "met|etmiss|missinget|ptmiss",
     "u": "u|recoil",
@@ -49,33 +54,39 @@ _SINGLES = {
     "luminosity": "instlumi|instlum",
     "vertex_z": "vtxz|zvtx|zvertex|vertexz",
 }
-_IDENTIFICATION = {
-    "Muon_tightId": "Muon_tightId",
-    "Muon_pfRelIso04_all": "(Muon_pfRelIso04_all >= 0) & (Muon_pfRelIso04_all < 0.15)",
-    "Electron_cutBased": "(Electron_cutBased >= 3)",
-    "Electron_cutBasedId": "Electron_cutBasedId",
-    "lep_isTightID": "lep_isTightID",
+_NEEDED: dict[Role, str] = {
+    "z": "l1_pt l1_eta l1_phi l2_pt l2_eta l2_phi met_pt met_phi",
+    "w": "l_pt l_eta l_phi met_pt met_phi",
+    "generator": "l_pt l_eta l_phi nu_pt nu_eta nu_phi",
 }
+_TRIALS: list[tuple[tuple[Role, ...], Boson]] = [
+    (("z",), "Z"),
+    (("w",), "W"),
+    (("generator",), "W"),
+]
 
 
 @dataclass
 class Guess:
-    """The ``settings`` of a sample, of which those in ``doubts`` are guesses, with the reason."""
+    """The ``settings`` of a sample, each with its reason in ``doubts``.
+
+    ``generated`` holds the keys of ``[generator]`` that the file suggests, and ``notes`` are for
+    comments. A skeleton, whose columns are still to be filled in, says why it is ``incomplete``.
+    """
 
     roles: tuple[Role, ...]
     settings: dict[str, Any] = field(default_factory=dict)
     doubts: dict[str, str] = field(default_factory=dict)
     collider: str | None = None
     lepton: str = "electron"
-    has_w_truth: bool = False
+    simulated: bool = False
+    truth: Guess | None = None  # the same file as a generator sample, if it lists W decays
+    generated: dict[str, Stated] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    incomplete: InputError | None = None
 
     def assume(self, setting: str, value: Any, reason: str) -> None:
         self.settings[setting], self.doubts[setting] = value, reason
-
-
-def _first_rows(table: Table, names: dict[str, str], rows: int = _ROWS) -> dict[str, Column]:
-    chunk = next(table.chunks(list(dict.fromkeys(names.values())), rows))
-    return {ours: as_column(theirs, chunk[theirs]) for ours, theirs in names.items()}
 
 
 def _likely_columns(names: Names, matched: dict[str, str]) -> dict[str, str]:
@@ -85,11 +96,14 @@ def _likely_columns(names: Names, matched: dict[str, str]) -> dict[str, str]:
         for prefix, spelling in _OBJECTS.items()
         for part in ("pt", "eta", "phi", "px", "py", "pz")
     }
+    for prefix in ("l", "l1", "l2"):
+        spelling = _OBJECTS[prefix]
+        patterns[f"{prefix}_charge"] = f"(?:{spelling})(?:charge|q)|(?:charge|q)(?:{spelling})"
     for ours, spelling in _SINGLES.items():
         patterns[ours] = f"{patterns[ours]}|{spelling}" if ours in patterns else spelling
     taken = set(matched.values())
     bare = {
-        name: re.sub(r"[(\[].*|[\W_]", "", name.lower())  # a unit in brackets goes too
+        name: re.sub(r"[(\[].*|[\W_]", "", folded(name))  # a unit in brackets goes too
         for name in names.all
         if name not in taken
     }
@@ -117,117 +131,117 @@ def _guess_units(guess: Guess, columns: dict[str, Column]) -> None:
         guess.assume("angles", "degrees", "from the size of the angles")
 
 
-def _hard_leptons(table: Table, names: Names, prefix: str) -> int:
-    """How many of the collection's leptons are hard and identified; -1 if it is not jagged."""
-    flags = [name for name in (f"{prefix}_tightId", f"{prefix}_cutBasedId") if name in names.all]
-    columns = _first_rows(table, {"pt": names.require("pt", "", prefix)} | {f: f for f in flags})
-    if not isinstance(columns["pt"], Lists):
-        return -1
-    identified = np.all([flat_values(columns[flag]) != 0 for flag in flags], axis=0)
-    return int(np.count_nonzero((columns["pt"].values > 25) & identified))
+def _guess_generator(particles: Particles | None) -> Guess | None:
+    if not particles or commoner_boson(particles) != "W":
+        return None
+    kinds = particles.species[find_decays(particles, "W", FLAVOURS[None]).l1]
+    lepton = "muon" if np.sum(kinds == 13) > np.sum(kinds == 11) else "electron"
+    doubt = "from" if len(set(kinds)) == 1 else "GUESS: the commoner lepton in"
+    stated = {"lepton": Stated(lepton, f"{doubt} the file's first W decays")}
+    return Guess(("generator",), lepton=lepton, simulated=True, generated=stated)
 
 
-def _guess_collection(guess: Guess, table: Table, names: Names) -> None:
-    prefixes = [name for name in names.collections() if re.fullmatch(f"{_LEPTON}s?", name.lower())]
-    counts = {prefix: _hard_leptons(table, names, prefix) for prefix in prefixes}
-    if max(counts.values(), default=-1) < 0:
-        return
-    prefix = max(counts, key=lambda each: counts[each])
-    guess.assume("leptons", prefix, "the collection with the most hard leptons")
-    guess.lepton = "muon" if prefix.lower().startswith("mu") else "electron"
-    cuts = [
-        cut
-        for name, cut in _IDENTIFICATION.items()
-        if name.startswith(f"{prefix}_") and name in names.all
-    ]
-    if prefix == "lep" and "lep_type" in names.all:
-        kinds = np.abs(flat_values(_first_rows(table, {"type": "lep_type"})["type"]))
-        code = 13 if np.sum(kinds == 13) >= np.sum(kinds == 11) else 11
-        guess.lepton = "muon" if code == 13 else "electron"
-        cuts.append(f"(abs(lep_type) == {code})")
-    if cuts:
-        guess.assume("lepton_cut", " & ".join(cuts), "a common identification")
-    if "luminosityBlock" in names.all and "run" in names.all:  # CMS ended its 8 TeV runs by 210000
-        runs = flat_values(_first_rows(table, {"run": "run"}, 1)["run"])
-        guess.collider = "lhc8" if len(runs) and 1 < runs[0] < 210_000 else "lhc13"
-    elif prefix == "lep" and {"met_et", "lep_type"} & set(names.all):
-        guess.collider = "lhc8" if "pvxp_n" in names.all else "lhc13"  # only ATLAS's 8 TeV release
-    elif names.find("MET_pt", "PuppiMET_pt") in ("MET_pt", "PuppiMET_pt"):
-        guess.collider = "lhc13"
+def _guess_collection(guess: Guess, rows: FirstRows) -> None:
+    if prefix := experiments.likeliest_collection(rows):
+        guess.assume("leptons", prefix, "the collection with the most hard leptons")
+        guess.lepton, cut = experiments.identification(rows, prefix)
+        if cut:
+            guess.assume("lepton_cut", cut, "a common identification")
+        guess.collider = experiments.collider(rows, prefix)
 
 
-def _guess_table(path: str, table: Table | None) -> Guess:
+def _skeleton(guess: Guess, found: dict[str, str], names: Names, errors: dict[Role, Any]) -> Guess:
+    """Settings with blanks for the columns that were not recognised."""
+    prefixes = {name.partition("_")[0] for name in found}
+    role: Role = "generator" if "nu" in prefixes else "z" if "l1" in prefixes else "w"
+    if "leptons" in guess.settings:
+        role, guess.roles, needed = "w", ("z", "w"), ["met_pt", "met_phi"]
+    else:
+        guess.roles, needed = (role,), _NEEDED[role].split()
+    blanks = [name for name in needed if name not in found]
+    if len(names.all) - len(set(found.values())) < len(blanks):  # no setting could help
+        raise errors[role]
+    guess.incomplete = errors[role]
+    columns = {name: found.get(name, BLANK) for name in needed}
+    guess.assume("columns", columns, f"put a column or an expression for each {BLANK}")
+    guess.notes.append(f"Columns found: {listing(names.all, 300)}.")
+    if guess.roles == ("w",) and "l" not in prefixes:
+        guess.notes.append(f"For Z events, move this to [z] and name {_NEEDED['z']}.")
+    return guess
+
+
+def _guess_table(table: Table | None) -> Guess:
     if table is None:
         raise InputError("The file is empty.")
-    names, guess = Names(table.names), Guess(())
-    own = match_columns(Sample(files=(path,)), names)
-    if not any(name.startswith(("l_", "l1_")) for name in own):
-        _guess_collection(guess, table, names)
-    if all(name in names.all for name in GENPART):
-        truth = _first_rows(table, {name: name for name in GENPART}, TELLING_EVENTS)
-        guess.has_w_truth = commoner_boson(list(genpart_events(truth, Units()))) == "W"
-    sample = Sample(files=(path,), leptons=guess.settings.get("leptons"))
-    matched = match_columns(sample, names)
-    likely = _likely_columns(names, matched)
+    rows, guess = FirstRows(table), Guess(())
+    names = rows.names
+    if not any(name.startswith(("l_p", "l1_p")) for name in match_columns(Reader(), names)):
+        _guess_collection(guess, rows)
+    if particles := genpart_names(names):
+        guess.truth = _guess_generator(genpart_events(rows.of(particles, TELLING_EVENTS), Units()))
+    reader = Reader(leptons=guess.settings.get("leptons"))
+    found = match_columns(reader, names)
+    found |= _likely_columns(names, found)
 
-    trials: list[tuple[tuple[Role, ...], Boson]] = [
-        (("z",), "Z"),
-        (("w",), "W"),
-        (("generator",), "W"),
-    ]
-    if sample.leptons:
-        trials = [(("z", "w"), "Z"), (("w",), "W")]
     layout: Layout | None = None
-    errors = []
-    for roles, boson in trials:
+    errors: dict[Role, InputError] = {}
+    for roles, boson in [(("z", "w"), "Z"), _TRIALS[1]] if reader.leptons else _TRIALS:
         request = Request(boson, generator=roles == ("generator",))
         try:
-            layout, guess.roles = choose_layout(sample, request, matched | likely, names), roles
+            layout, guess.roles = choose_layout(reader, request, found, names), roles
             break
         except InputError as error:
-            errors.append((roles, error))
+            errors[roles[0]] = error
     if layout is None or not layout.leptons:
-        if guess.has_w_truth:
-            return Guess(("generator",))
-        prefixes = {name.partition("_")[0] for name in matched | likely}
-        role = "generator" if "nu" in prefixes else "z" if "l1" in prefixes else "w"
-        raise next(error for roles, error in errors[::-1] if role in roles or sample.leptons)
+        if particles and not (guess.truth or reader.leptons):
+            raise InputError(_NO_W)
+        return guess.truth or _skeleton(guess, found, names, errors)
 
-    used = {name: (matched | likely)[name] for name in layout.names}
-    if renamed := {
-        ours: theirs
-        for ours, theirs in used.items()
-        if ours != theirs and not ours.startswith("lepton_")
-    }:
+    used = {name: found[name] for name in layout.names if name != "weight"}
+    _guess_units(guess, rows.of({k: v for k, v in used.items() if k.endswith(_TELL_UNITS)}))
+    if weight := experiments.event_weight(rows, found.get("weight"), guess.lepton):
+        used["weight"] = weight
+    elif "weight" in found:
+        guess.assume("ignore", ["weight"], f"{found['weight']} is 0 throughout, as in data")
+    guess.simulated = bool(particles or (weight and np.any(flat_values(rows(weight)) != 1)))
+    if renamed := {k: v for k, v in used.items() if k != v and not k.startswith("lepton_")}:
         guess.assume("columns", renamed, "from the names")
-    _guess_units(guess, _first_rows(table, used))
+    if reader.leptons:
+        veto = experiments.veto(rows, reader.leptons, guess.settings["unit"])
+        guess.assume("lepton_veto", veto, "a second, softer lepton marks a Z")
+    return guess
+
+
+def _guess_stream(path: str, kind: Format) -> Guess:
+    if not (guess := _guess_generator(next(STREAMS[kind](path, TELLING_EVENTS), None))):
+        raise InputError(_NO_W)
+    if kind == "LHE":
+        guess.generated |= generator_settings(lhe_header(path))
     return guess
 
 
 def guess_file(path: str) -> list[Guess]:
-    """A guess for each tree of the file that we can read."""
+    """A guess for each tree of the file that we can read, or else a skeleton for one."""
     with explained(path), ExitStack() as stack:
         stack.callback(close_tables)
-        kind = file_format(path)
-        if kind in ("LHE", "HepMC"):
-            events = (lhe_events if kind == "LHE" else hepmc_events)(path)
-            if commoner_boson(list(islice(events, TELLING_EVENTS))) != "W":
-                raise InputError("A generator sample needs W decays to electrons or muons.")
-            return [Guess(("generator",))]
-        trees: list[Any] = [None]
+        if (kind := file_format(path)) in STREAMS:
+            return [_guess_stream(path, kind)]
+        sizes: dict[Any, int] = {}
         if kind == "ROOT":
             with open_root(path) as file:
-                trees = sorted(tree_names(file), key=lambda n: -file[n].num_entries) or [None]
+                sizes = {name: file[name].num_entries for name in tree_names(file)}
         guesses, errors = [], []
-        for tree in trees:
+        for tree in sorted(sizes, key=lambda name: -sizes[name]) or [None]:
             try:
                 with open_table(path, kind, tree) as table:
-                    guesses.append(_guess_table(path, table))
+                    guesses.append(guess := _guess_table(table))
             except InputError as error:
                 errors.append(error)
                 continue
-            if len(trees) > 1:
-                guesses[-1].assume("tree", tree, "the largest tree with such columns")
+            others = [f"{name} ({rows:,} entries)" for name, rows in sizes.items() if name != tree]
+            for each in filter(None, (guess, guess.truth)) if others else ():
+                each.assume("tree", tree, "the largest tree with such columns")
+                each.notes.append(f"Other trees: {listing(others)}.")
         if not guesses:
             raise errors[0]
-        return guesses
+        return [each for each in guesses if not each.incomplete] or guesses[:1]

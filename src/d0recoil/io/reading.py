@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from itertools import islice, repeat
+from itertools import repeat
 from typing import Any, NamedTuple
 
 import awkward as ak
@@ -19,9 +19,10 @@ from d0recoil.io.sample import Sample
 from d0recoil.io.survey import STREAMS, Piece, read_pieces, report, survey
 from d0recoil.io.tables import close_tables, open_table
 from d0recoil.parsing.decays import TELLING_EVENTS, commoner_boson
+from d0recoil.parsing.families import match_columns
 from d0recoil.parsing.genpart import genpart_events
 from d0recoil.parsing.layout import generated_boson
-from d0recoil.parsing.naming import Names, match_columns
+from d0recoil.parsing.naming import Names
 from d0recoil.parsing.plan import Lepton, Plan, Request
 from d0recoil.parsing.tally import Chunk, Tally, rows_read
 from d0recoil.parsing.values import UnitCheck
@@ -170,7 +171,7 @@ def _likely_boson(sample: Sample) -> Boson:
     for path in sample.paths():
         with explained(path):
             if (kind := file_format(path)) in STREAMS:
-                if first := list(islice(STREAMS[kind](path), TELLING_EVENTS)):
+                if first := next(STREAMS[kind](path, TELLING_EVENTS), None):
                     return commoner_boson(first) or "W"
                 continue
             with open_table(path, kind, sample.tree) as table:
@@ -183,5 +184,5 @@ def _likely_boson(sample: Sample) -> Boson:
                     return boson
                 rows = next(table.chunks(plan.needed(), TELLING_EVENTS))
                 columns = {name: formula(rows) for name, formula in plan.columns.items()}
-                return commoner_boson(list(genpart_events(columns, plan.units))) or "W"
+                return commoner_boson(genpart_events(columns, plan.units)) or "W"
     return "W"

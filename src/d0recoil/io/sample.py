@@ -24,7 +24,7 @@ class Sample(Reader):
         Paths, globs or URLs of ROOT, Parquet or CSV files; for a generator also LHE and HepMC.
     tree
         The TTree or RNTuple, where a file holds several.
-    unit, angles, columns, leptons, lepton_cut, cut, ignore
+    unit, angles, columns, leptons, lepton_cut, lepton_veto, cut, weight_sets, truth, ignore
         As in `d0recoil.processors.Reader`.
     """
 

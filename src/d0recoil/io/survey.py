@@ -5,22 +5,25 @@ from __future__ import annotations
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import chain, islice
 from typing import Any, NamedTuple
 
 from d0recoil.errors import InputError, warn
 from d0recoil.io.files import Format, explained, file_format
-from d0recoil.io.particles import hepmc_events, lhe_events
+from d0recoil.io.hepmc import hepmc_events
+from d0recoil.io.lhe import lhe_events
 from d0recoil.io.sample import Sample
 from d0recoil.io.tables import Span, Table, open_table
 from d0recoil.parsing.columns import flat_values, listing
+from d0recoil.parsing.formula import Formula
 from d0recoil.parsing.naming import Names
-from d0recoil.parsing.plan import Formula, Plan, Request
-from d0recoil.parsing.tally import Chunk, Tally, why_empty
+from d0recoil.parsing.plan import Plan, Request
+from d0recoil.parsing.tally import MIXED_MET, Chunk, Tally, unused_weights_message, why_empty
 from d0recoil.parsing.values import UnitCheck, can_be_empty, informative
+from d0recoil.parsing.weights import NamedWeights
 
 STREAMS = {"LHE": lhe_events, "HepMC": hepmc_events}
 _TELLING = 100  # values without a usable one, which show that a file never filled the column
+_FIRST_ROWS = 1000  # which show what a column of weights holds
 _WIDE_CHUNK = 20_000  # rows, where each may have a thousand columns or particles
 
 
@@ -41,6 +44,7 @@ class Piece:
     place: Place
     request: Request
     plan: Plan | None
+    weights: NamedWeights | None = None
 
 
 def read_pieces(pieces: Sequence[Piece]) -> Iterator[list[Chunk]]:
@@ -49,9 +53,8 @@ def read_pieces(pieces: Sequence[Piece]) -> Iterator[list[Chunk]]:
     plans = [each.plan for each in pieces if each.plan]
     with explained(path):
         if not plans:
-            events = STREAMS[kind](path)
-            for head in events:
-                yield [pieces[0].request.decays(chain([head], islice(events, size - 1)), {})]
+            for particles in STREAMS[kind](path, size, pieces[0].weights):
+                yield [pieces[0].request.decays(particles, {})]
             return
         checks = [UnitCheck(plan.units) for plan in plans]
         needed = list(dict.fromkeys(name for plan in plans for name in plan.needed()))
@@ -65,6 +68,7 @@ def read_pieces(pieces: Sequence[Piece]) -> Iterator[list[Chunk]]:
 class _File(NamedTuple):
     pieces: list[Piece]
     blanks: dict[str, int | None]  # `_blank_values` of each optional column
+    unused_weights: Sequence[str] = ()
 
 
 def _blank_values(table: Table, name: str, formula: Formula) -> int | None:
@@ -89,20 +93,29 @@ def _look(
     with explained(path):
         kind = file_format(path)
         if kind in STREAMS and request.generator:
-            plain = Sample(files=sample.files)
+            nominal = sample.columns.get("weight")
+            plain = Sample(files=sample.files, weight_sets=sample.weight_sets, truth=sample.truth)
+            plain = plain.replace(columns={"weight": nominal} if nominal else {})
             if given := [name for name, value in sample if value != getattr(plain, name)]:
-                raise InputError(f"LHE and HepMC take no setting {given[0]}. Remove it.")
-            return _File([Piece(Place(path, kind, None, None, size), request, None)], {})
+                beside = " other than weight" * (given[0] == "columns")
+                raise InputError(f"LHE and HepMC take no setting {given[0]}{beside}. Remove it.")
+            weights = NamedWeights(nominal, sample.weight_sets)
+            return _File([Piece(Place(path, kind, None, None, size), request, None, weights)], {})
         with open_table(path, kind, sample.tree) as table:
             if table is None:
                 warn(f"{path}: the file is empty, and adds no events.")
                 return _File([], {})
-            plan = Plan.of(sample, request, Names(table.names), without)
-            size = size if plan.layout.leptons else min(size, _WIDE_CHUNK)
+            plan, unused = Plan.of(sample, request, Names(table.names), without), []
+            if plan.spare or not all(each.known for each in plan.weight_sets):
+                rows = next(table.chunks([*plan.needed(), *plan.spare], _FIRST_ROWS))
+                plan, unused = plan.settled(rows), plan.unused_weights(rows)
+            if not plan.layout.leptons or plan.truth or plan.weight_sets:
+                size = min(size, _WIDE_CHUNK)
             spans = table.spans(plan.needed(), size)
             return _File(
                 [Piece(Place(path, kind, sample.tree, s, size), request, plan) for s in spans],
                 {k: _blank_values(table, k, plan.columns[k]) for k in plan.layout.optional},
+                unused,
             )
 
 
@@ -138,6 +151,11 @@ def survey(
         optional = {k: plan.columns[k] for plan in plans if plan for k in plan.layout.optional}
         unfit = {name: why for name in optional if (why := _unfit(files, name))}
         if not unfit:
+            label = listing(sample.files, 3)
+            if len({plan.reads_puppi for plan in plans if plan}) > 1:
+                raise InputError(f"{label}: {MIXED_MET}")
+            if unused := sorted({name for each in files.values() for name in each.unused_weights}):
+                warn(f"{label}: {unused_weights_message(unused)}")
             return [piece for each in files.values() for piece in each.pieces]
         for name, why in unfit.items():
             theirs = listing(optional[name].inputs.values())

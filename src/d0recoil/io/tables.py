@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import weakref
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -19,6 +20,7 @@ from d0recoil.parsing.columns import listing
 _FEWEST_ROWS = 10_000  # to fetch from ROOT at once, however small the chunks that are asked for
 _HUGE_BASKET = 500_000  # rows
 _KEPT_OPEN = 16  # a process may hold only so many files
+_MEMBER = re.compile(r"(fCoordinates|fP)\.|f[EXY]$")  # of a vector, without the vector's name
 _BOOKKEEPING = {"Runs", "LuminosityBlocks", "MetaData", "ParameterSets"}
 
 Span: TypeAlias = tuple[int, int] | None  # of entries in ROOT, and of row groups in Parquet
@@ -63,7 +65,23 @@ def _branches(tree: Any) -> dict[str, Any]:
         if not branch.branches:
             by_path.setdefault(path, branch)
     uses = Counter(branch.name for branch in by_path.values())
-    return {each.name if uses[each.name] == 1 else path: each for path, each in by_path.items()}
+    return {
+        path if uses[each.name] > 1 or _MEMBER.match(each.name) else each.name: each
+        for path, each in by_path.items()
+    }
+
+
+def _members(branch: Any) -> list[tuple[str, ...]]:
+    """The fields of a branch that holds whole vectors, such as TLorentzVector's; else none."""
+    try:
+        if not isinstance(branch.member("fClassName", none_if_missing=True), str):
+            return []
+        if "Vector" not in branch.typename:
+            return []
+        form = branch.interpretation.awkward_form(branch.file)
+        return list(leaves(ak.Array(form.length_zero_array())))
+    except Exception:  # noqa: BLE001 (uproot cannot read every class, and says so when asked to)
+        return []
 
 
 class RootTable:
@@ -72,13 +90,17 @@ class RootTable:
     def __init__(self, tree: Any) -> None:
         self._tree = tree
         self._branches: dict[str, Any] = {}
+        self._members: dict[str, tuple[str, ...]] = {}
         self._paths: dict[str, tuple[str, ...]] = {}
         if "RNTuple" in tree.classname:
             form, _ = tree.to_akform()
             paths = leaves(ak.Array(form.length_zero_array()))
             self._paths = {"_".join(path): path for path in paths}
         else:
-            self._branches = _branches(tree)
+            for name, branch in _branches(tree).items():
+                members = {"_".join((name, *path)): path for path in _members(branch)}
+                self._members |= members
+                self._branches |= dict.fromkeys(members or [name], branch)
         self.names = [*self._paths, *self._branches]
 
     def _read(self, names: Sequence[str], start: int, stop: int) -> dict[str, Any]:
@@ -88,7 +110,10 @@ class RootTable:
                 filter_field=lambda field: field.path in wanted, entry_start=start, entry_stop=stop
             )
             return {name: arrays[self._paths[name]] for name in names}
-        return {name: _branch_array(self._branches[name], start, stop) for name in names}
+        branches = {id(self._branches[name]): self._branches[name] for name in names}
+        read = {key: _branch_array(branch, start, stop) for key, branch in branches.items()}
+        columns = {name: read[id(self._branches[name])] for name in names}
+        return columns | {k: columns[k][path] for k, path in self._members.items() if k in columns}
 
     def spans(self, names: Sequence[str], size: int) -> list[Span]:
         rows = int(self._tree.num_entries)
@@ -102,7 +127,7 @@ class RootTable:
             choices = sorted((self._branches[name].entry_offsets for name in names), key=len)
         # The largest baskets that are not huge. One of the finest is unpacked whole in any case.
         fitting = (each for each in choices if np.diff([0, *each, rows]).max() <= _HUGE_BASKET)
-        return _spans([*next(fitting, choices[-1]), rows], rows, step)
+        return spans_between([*next(fitting, choices[-1]), rows], rows, step)
 
     def chunks(
         self, names: Sequence[str], size: int, span: Span = None
@@ -111,7 +136,7 @@ class RootTable:
             yield from _slices(self._read(names, start, stop), size)
 
 
-def _spans(natural: Sequence[int], rows: int, step: int) -> list[Span]:
+def spans_between(natural: Sequence[int], rows: int, step: int) -> list[Span]:
     """Ranges between ``natural`` edges, each as near to ``step`` rows from below as they allow."""
     choices, edges = np.array(natural).clip(max=rows), [0]
     while edges[-1] < rows:
@@ -123,45 +148,10 @@ def _spans(natural: Sequence[int], rows: int, step: int) -> list[Span]:
 def _branch_array(branch: Any, start: int, stop: int) -> Any:
     import uproot
 
-    plain = isinstance(branch.interpretation, uproot.AsDtype)
+    plain = type(branch.interpretation) is uproot.AsDtype
     return branch.array(
         entry_start=start, entry_stop=stop, library="np" if plain else "ak", array_cache=None
     )
-
-
-class ParquetTable:
-    def __init__(self, stream: Any) -> None:
-        import pyarrow.parquet
-
-        self._file = pyarrow.parquet.ParquetFile(stream, page_checksum_verification=True)
-        empty = self._arrays(self._file.schema_arrow.empty_table())
-        paths = list(leaves(empty))
-        stored = [self._file.schema.column(i).path for i in range(self._file.metadata.num_columns)]
-        if len(stored) != len(paths):  # types with no plain leaves: read whole top-level columns
-            stored = [path[0] for path in paths]
-        self._columns = {"_".join(p): (p, leaf) for p, leaf in zip(paths, stored, strict=True)}
-        self.names = list(self._columns)
-
-    @staticmethod
-    def _arrays(table: Any) -> ak.Array:
-        return ak.from_arrow(table)
-
-    def spans(self, names: Sequence[str], size: int) -> list[Span]:  # noqa: ARG002
-        groups = range(self._file.num_row_groups)
-        ends = np.cumsum([0, *(self._file.metadata.row_group(i).num_rows for i in groups)])
-        spans = _spans(ends.tolist(), ends[-1], size)
-        return [tuple(np.searchsorted(ends, each).tolist()) for each in filter(None, spans)]
-
-    def chunks(
-        self, names: Sequence[str], size: int, span: Span = None
-    ) -> Iterator[dict[str, Any]]:
-        wanted = list(dict.fromkeys(self._columns[name][1] for name in names))
-        batches = self._file.iter_batches(size, span and range(*span), wanted, use_threads=False)
-        if self._file.metadata.num_rows == 0:
-            batches = [self._file.schema_arrow.empty_table()]
-        for batch in batches:
-            arrays = self._arrays(batch)
-            yield {name: arrays[self._columns[name][0]] for name in names}
 
 
 @contextmanager
@@ -216,6 +206,8 @@ def open_table(path: str, kind: Format, tree: str | None) -> Iterator[Table | No
     if kind == "ROOT":
         yield _root_table(path, tree, file_stamp(path))
     elif kind == "Parquet":
+        from d0recoil.io.parquet_table import ParquetTable
+
         with open_binary(path) as stream:
             yield ParquetTable(stream)
     elif kind == "CSV":

@@ -94,6 +94,17 @@ def _numbers(values: Numbers) -> Numbers:
     return values
 
 
+def unlisted(values: Column) -> Column:
+    """Delphes keeps an event's one MET or weight in a list. An empty list is a missing value."""
+    if not isinstance(values, Lists) or values.counts.max(initial=0) > 1:
+        return values
+    if values.counts.all():
+        return values.values
+    numbers = np.full(len(values), np.nan)
+    numbers[values.counts == 1] = values.values
+    return numbers
+
+
 def flat_values(values: Column) -> Numbers:
     return values.values if isinstance(values, Lists) else values
 

@@ -26,7 +26,8 @@ def one_per_event(name: str, values: Column) -> Numbers:
         if len(values):
             raise InputError(
                 f"The column {name} holds a list for each event, where one number is needed. "
-                'For a jagged collection of leptons, give its name: leptons = "Muon".'
+                'For a jagged collection of leptons, give its name: leptons = "Muon". '
+                'Otherwise pick or add up its items, as in "x[0]" or "sum(x)".'
             )
         return values.values
     return values
@@ -149,6 +150,8 @@ def _measured_fields(
     fields = {"met": momenta(**met)}
     if "boson_px" in columns or "boson_pt" in columns:
         fields["boson"] = momenta(**transverse(columns, "boson", units))
+    if "boson_mass" in columns:
+        fields["boson_mass"] = ak.Array(_scaled(columns["boson_mass"], units.to_gev))
     return fields
 
 
@@ -168,6 +171,7 @@ def convert(
         for name, values in flat.items()
         if name != "boson_eta" and not can_be_empty(name)
     }
+    good |= {name: np.asarray(mask.all(axis=1)) for name, mask in good.items() if mask.ndim > 1}
     photons: dict[str, Lists] = {}
     if generator:
         photons, good["photon_*"] = _photon_lists(columns, rows)

@@ -44,10 +44,12 @@ def convert_collection(
     identified: Booleans | None,
     selection: Selection | None,
     radius: float | None,
+    vetoing: Booleans | None = None,
 ) -> Chunk:
     """Count the leptons that are ``identified`` and accepted, and make records of the candidates.
 
     Exactly one makes a W. Exactly two of opposite charge make a Z, with the harder one first.
+    Any further lepton that is ``vetoing`` removes its event.
     """
     rows, acceptance = common_length(columns), selection or Selection()
     shape, parts = _collection(columns)
@@ -85,6 +87,14 @@ def convert_collection(
         charge = column(parts["charge" if "charge" in parts else "pdgId"][counted])
         known[owners[~usable("charge", charge)]] = False
         steps["opposite charge"] = np.bincount(owners, charge > 0, rows) == 1
+        if "type" in parts:
+            flavour = np.abs(column(parts.pop("type")[counted]))
+            mixed = (owners[1:] == owners[:-1]) & (flavour[1:] != flavour[:-1])
+            steps["same flavour"] = np.bincount(owners[1:][mixed], minlength=rows) == 0
+    if vetoing is not None:
+        further = vetoing.copy()
+        further[counted] = False
+        steps["no further lepton"] = shape.count(further) == 0
     passed, cutflow = count_cuts(rows, row_weights(columns), steps)
 
     chosen = counted[passed[owners]].reshape(-1, wanted)

@@ -1,138 +1,226 @@
-"""Find a boson's leptons and FSR photons in a generator's list of particles."""
+"""Find a boson's leptons and FSR photons in a generator's lists of particles."""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Sequence
-from itertools import combinations
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from d0recoil._typing import Booleans, Floats
+from d0recoil._typing import Booleans, Floats, Integers
+from d0recoil.errors import InputError
+from d0recoil.events.cutflow import CutFlow
 from d0recoil.events.records import GENERATED, Boson
 from d0recoil.parsing.columns import Column, Lists
+from d0recoil.parsing.tally import SKIPPED
 
-PHOTON = 22
+PHOTON, TAU = 22, 15
 BOSONS = {"Z": 23, "W": 24}
 FLAVOURS = {None: (11, 13), "electron": (11,), "muon": (13,)}
 TELLING_EVENTS = 200
 """The events at the start of a file that decide which boson it holds."""
-_LIGHT_LEPTONS = {11, 12, 13, 14}
-_HARD_PARENTS = {1, 2, 3, 4, 5, 6, 21, 2212}
-_PARTS = ("px", "py", "pz", "E")
+ONLY_ONE = "has only one"
+PARTS = ("px", "py", "pz", "E")
+_HARD_PARENTS = (1, 2, 3, 4, 5, 6, 21, 2212)
 
 
-class Particles(NamedTuple):
-    """One event. ``mother`` is an index or -1, and ``momenta`` has rows of px, py, pz, E."""
+@dataclass(frozen=True)
+class Particles:
+    """The particles of a chunk of events, end to end.
 
-    pdg: Sequence[int]
-    final: Sequence[bool]
-    mother: Sequence[int]
-    momenta: Floats
-    weight: float
+    ``mother`` is a position in these arrays, or -1. ``momenta`` gives rows of px, py, pz and E in
+    GeV for the positions asked for, and ``columns`` are those of the events, such as the weight.
+    """
+
+    counts: Integers
+    pdg: Integers
+    final: Booleans
+    mother: Integers
+    momenta: Callable[[Integers], Floats]
+    columns: Mapping[str, Column] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.counts)
+
+    @cached_property
+    def owner(self) -> Integers:
+        return np.repeat(np.arange(len(self)), self.counts)
+
+    @cached_property
+    def species(self) -> Integers:
+        """The PDG code without its sign. The position -1 gives 0."""
+        return np.append(np.abs(self.pdg), 0)
+
+    def count(self, index: Integers | Booleans) -> Integers:
+        """How many of these particles each event has."""
+        return np.bincount(self.owner[index], minlength=len(self))
+
+    def first_copy(self, index: Integers, visited: Booleans | None = None) -> Integers:
+        """Follow particles back through their earlier copies, to where they were made."""
+        first, moving = index.copy(), np.arange(len(index))
+        for _ in range(self.counts.max(initial=0)):  # A record can have loops.
+            if visited is not None:
+                visited[first[moving]] = True
+            up = self.mother[first[moving]]
+            same = (up >= 0) & (self.pdg[up] == self.pdg[first[moving]])
+            moving = moving[same]
+            first[moving] = up[same]
+            if not len(moving):
+                break
+        return first
+
+    def last_copies(self, species: int) -> Integers:
+        index = np.flatnonzero(self.species == species)
+        return np.setdiff1d(index, self.mother[index])
 
 
-class Decay(NamedTuple):
-    l1: int
-    l2: int
-    photons: list[int]
-    boson: int | None
+def mother_positions(counts: Integers, within: Integers, source: str) -> Integers:
+    """Positions in a chunk, from those within each event, of which a negative one means none."""
+    sizes = np.repeat(counts, counts)
+    if len(beyond := np.flatnonzero(within >= sizes)):
+        raise InputError(
+            f"{source} points to a mother beyond the end of its event, which has only "
+            f"{sizes[beyond[0]]} particles. Particles were probably removed without renumbering "
+            "the mothers. Use files with the whole list."
+        )
+    return np.where(within < 0, -1, within + np.repeat(np.cumsum(counts) - counts, counts))
 
 
-def _copies(event: Particles, index: int) -> list[int]:
-    """A particle and its earlier copies, back to where it was made."""
-    chain = [index]
-    while (up := event.mother[chain[-1]]) >= 0 and event.pdg[up] == event.pdg[index]:
-        if up in chain:
-            break
-        chain.append(up)
-    return chain
+class Decays(NamedTuple):
+    """Positions of the two leptons of each decay, and of its boson, or -1 if that is unrecorded."""
+
+    l1: Integers
+    l2: Integers
+    boson: Integers
+
+    def where(self, keep: Integers | Booleans) -> Decays:
+        return Decays(*(each[keep] for each in self))
 
 
-def _is_pair(first: int, second: int, boson: Boson, flavours: Collection[int]) -> bool:
-    charged, other = sorted((abs(first), abs(second)))
-    return first * second < 0 and charged in flavours and other == charged + (boson == "W")
+def _hardest(groups: Integers, energy: Floats) -> Integers:
+    """For each group in rising order, the position of its most energetic member."""
+    order = np.lexsort((energy, groups))
+    return order[np.flatnonzero(np.diff(groups[order], append=-1))]
 
 
-def find_decays(event: Particles, boson: Boson, flavours: Collection[int]) -> list[Decay]:
+def find_decays(particles: Particles, boson: Boson, flavours: Collection[int]) -> Decays:
     """Each decay of the boson to these leptons. Those from taus and hadrons do not count."""
-    pdg, mother = event.pdg, event.mother
-    final = [i for i, stable in enumerate(event.final) if stable]
-    chains: dict[int, list[int]] = {}
-    leptons = [i for i in final if abs(pdg[i]) in _LIGHT_LEPTONS]
-    for index in sorted(leptons, key=lambda i: event.momenta[i, 3]):
-        chain = _copies(event, index)
-        chains[chain[-1]] = chain  # where a lepton radiated a pair, the hardest is the lepton
+    species, mother = particles.species, particles.mother
+    leptons = np.flatnonzero((species >= 11) & (species <= 16) & (species != TAU))
+    leptons = leptons[particles.final[leptons]]
+    if TAU in flavours:
+        leptons = np.concatenate([leptons, particles.last_copies(TAU)])
+    origin, energy = particles.first_copy(leptons), particles.momenta(leptons)[:, 3]
+    own = _hardest(origin, energy)  # where a lepton radiated a pair, the hardest is the lepton
+    leptons, energy, parent = leptons[own], energy[own], mother[origin[own]]
 
     # Sherpa records no boson, and MadGraph none that is far off its mass shell.
-    recorded = any(abs(code) in BOSONS.values() for code in pdg)
-    families: dict[int | None, list[list[int]]] = {}
-    for origin, chain in chains.items():
-        parent = mother[origin]
-        if parent >= 0 and abs(pdg[parent]) == BOSONS[boson]:
-            families.setdefault(parent, []).append(chain)
-        elif not recorded and (parent < 0 or abs(pdg[parent]) in _HARD_PARENTS):
-            families.setdefault(None, []).append(chain)
+    bosons = np.flatnonzero((species == BOSONS["Z"]) | (species == BOSONS["W"]))
+    bosons = bosons[species[mother[particles.first_copy(bosons)]] != TAU]  # as Tauola writes them
+    owner = particles.owner[leptons]
+    direct = (species[parent] == BOSONS[boson]) & np.isin(parent, bosons)
+    from_partons = (parent < 0) | np.isin(species[parent], _HARD_PARENTS)
+    family = np.where(direct, parent, -1 - owner)
+    members = np.flatnonzero(direct | (from_partons & (particles.count(bosons)[owner] == 0)))
+    # Within a family, a charged lepton comes before its neutrino, and before its antiparticle.
+    pdg = particles.pdg[leptons]
+    members = members[np.lexsort((-pdg[members], np.abs(pdg[members]), family[members]))]
 
+    pairs = [np.empty((2, 0), dtype=np.int64)]
+    for step in range(1, len(members)):
+        a, b = members[:-step], members[step:]
+        if not (related := family[a] == family[b]).any():
+            break
+        related &= (pdg[a] * pdg[b] < 0) & np.isin(np.abs(pdg[a]), list(flavours))
+        pairs.append(np.stack([a, b])[:, related & (abs(pdg[b]) == abs(pdg[a]) + (boson == "W"))])
+    a, b = np.concatenate(pairs, axis=1)
+    # PHOTOS hangs radiated pairs on the boson, so each recorded boson keeps its hardest pair.
+    groups = np.where(direct[a], parent[a], len(species) + np.arange(len(a)))
+    decays = Decays(leptons[a], leptons[b], np.where(direct[a], parent[a], -1))
+    return decays.where(_hardest(groups, energy[a] + energy[b]))
+
+
+def lone_decays(particles: Particles, decays: Decays) -> Decays:
+    """The decays that are the only one of their event, in the order of the events."""
+    lone = decays.where(particles.count(decays.l1)[particles.owner[decays.l1]] == 1)
+    return lone.where(np.argsort(lone.l1))
+
+
+def fsr_photons(particles: Particles, decays: Decays) -> Integers:
+    """The positions of the photons from these decays and their leptons."""
+    species, mother = particles.species, particles.mother
+    emits, splits = np.zeros((2, len(species)), dtype=bool)
+    particles.first_copy(np.concatenate([decays.l1, decays.l2]), visited=emits)
+    emits[decays.boson] = True
+    emits[-1] = False
+    taus = np.concatenate([decays.l1, decays.l2])
+    emits[taus[species[taus] == TAU]] = False  # what the last copy gives off is its decay
     # A photon that the shower turned into a pair still carried its energy away.
-    split = {up for up, code in zip(mother, pdg, strict=True) if 0 < abs(code) <= 16}
-    light = [i for i, code in enumerate(pdg) if code == PHOTON and (event.final[i] or i in split)]
-    decays = []
-    for source, family in families.items():
-        pairs = [
-            pair
-            for pair in combinations(family, 2)
-            if _is_pair(pdg[pair[0][0]], pdg[pair[1][0]], boson, flavours)
-        ]
-        if source is not None and len(pairs) > 1:  # PHOTOS hangs radiated pairs on the boson
-            pairs = [max(pairs, key=lambda pair: sum(event.momenta[c[0], 3] for c in pair))]
-        for pair in pairs:
-            first, second = sorted(pair, key=lambda chain: (abs(pdg[chain[0]]), -pdg[chain[0]]))
-            emitters = {*first, *second, source}
-            photons = [i for i in light if mother[_copies(event, i)[-1]] in emitters]
-            decays.append(Decay(first[0], second[0], photons, source))
-    return decays
+    splits[mother[(species[:-1] > 0) & (species[:-1] <= 16)]] = True
+    photons = np.flatnonzero(species == PHOTON)
+    photons = photons[particles.final[photons] | splits[photons]]
+    return photons[emits[mother[particles.first_copy(photons)]]]
 
 
-def commoner_boson(events: Sequence[Particles]) -> Boson | None:
+def event_sums(particles: Particles, index: Integers) -> Floats:
+    """The sum of these particles' momenta, in a row for each event."""
+    owner = particles.owner[index]
+    sums = [np.bincount(owner, each, len(particles)) for each in particles.momenta(index).T]
+    return np.stack(sums, axis=1, dtype=np.float64)
+
+
+def boson_momenta(particles: Particles, decays: Decays, photons: Integers) -> Floats:
+    """Each event's boson as it is recorded, or else the sum of its leptons and photons."""
+    total = event_sums(particles, np.concatenate([decays.l1, decays.l2, photons]))
+    recorded = decays.boson[decays.boson >= 0]
+    stated = particles.momenta(recorded)
+    sound = np.isfinite(stated).all(axis=1)
+    total[particles.owner[recorded[sound]]] = stated[sound]
+    return total
+
+
+def commoner_boson(particles: Particles) -> Boson | None:
     """The boson of which more of these events hold a leptonic decay; None if none holds one."""
-    w, z = (sum(bool(find_decays(each, b, FLAVOURS[None])) for each in events) for b in ("W", "Z"))
+    w, z = (
+        np.count_nonzero(particles.count(find_decays(particles, boson, FLAVOURS[None]).l1))
+        for boson in ("W", "Z")
+    )
     return "Z" if z > w else "W" if w else None
 
 
 def decay_columns(
-    events: Iterable[Particles], boson: Boson, flavours: Collection[int]
+    particles: Particles, boson: Boson, flavours: Collection[int]
 ) -> tuple[dict[str, Column], dict[str, Booleans]]:
     """Our Cartesian columns with a row for each event, and the cuts that skip the unfit ones."""
-    photons: list[Floats] = [np.empty((0, 4))]
-    vectors, counts, weights, has_lepton, found = [], [], [], [], []
-    for event in events:
-        decays = find_decays(event, boson, flavours)
-        weights.append(event.weight)
-        has_lepton.append(any(11 <= abs(code) <= 16 for code in event.pdg))
-        found.append(len(decays))
-        if len(decays) != 1:
-            vectors.append(np.zeros((3, 4)))
-            counts.append(0)
-            continue
-        l1, l2, radiated, parent = decays[0]
-        momenta = event.momenta
-        total = momenta[[l1, l2, *radiated]].sum(axis=0)
-        if parent is not None and np.isfinite(momenta[parent]).all():
-            total = momenta[parent]
-        vectors.append(np.array([momenta[l1], momenta[l2], total]))
-        photons.append(momenta[radiated])
-        counts.append(len(radiated))
-
-    table, radiation = np.reshape(vectors, (-1, 3, 4)), np.concatenate(photons)
-    columns: dict[str, Column] = {"weight": np.array(weights, dtype=np.float64)}
-    for i, prefix in enumerate((*GENERATED[boson], "boson")):
-        columns |= {f"{prefix}_{part}": table[:, i, j] for j, part in enumerate(_PARTS)}
-    for j, part in enumerate(_PARTS[:3]):
-        columns[f"photon_{part}"] = Lists(np.array(counts, dtype=np.int64), radiation[:, j])
-    names = " or ".join({11: "e", 13: "μ"}[code] for code in flavours)
-    return columns, {
-        "has a lepton": np.array(has_lepton, dtype=bool),
-        f"has a {boson} decay to {names}": np.array(found) > 0,
-        "has only one": np.array(found) == 1,
+    every = find_decays(particles, boson, flavours)
+    found, decays = particles.count(every.l1), lone_decays(particles, every)
+    photons = fsr_photons(particles, decays)
+    first, second = GENERATED[boson]
+    vectors = {
+        first: event_sums(particles, decays.l1),
+        second: event_sums(particles, decays.l2),
+        "boson": boson_momenta(particles, decays, photons),
     }
+    charge = np.zeros(len(particles), dtype=np.int64)
+    charge[particles.owner[decays.l1]] = -np.sign(particles.pdg[decays.l1])
+    columns = {"weight": np.ones(len(particles)), **particles.columns, f"{first}_charge": charge}
+    for prefix, rows in vectors.items():
+        columns |= {f"{prefix}_{part}": rows[:, j] for j, part in enumerate(PARTS)}
+    for part, values in zip(PARTS[:3], particles.momenta(photons).T, strict=False):
+        columns[f"photon_{part}"] = Lists(particles.count(photons), values)
+    names = " or ".join({11: "e", 13: "μ"}[code] for code in flavours)
+    species = particles.species[:-1]
+    return columns, {
+        "has a lepton": particles.count((species >= 11) & (species <= 16)) > 0,
+        f"has a {boson} decay to {names}": found > 0,
+        ONLY_ONE: found == 1,
+    }
+
+
+def skipped_counts(cutflow: CutFlow, steps: Iterable[str]) -> dict[str, int]:
+    """How many events were lost at these steps, by what they have in place of one decay."""
+    causes = {step: step.replace("has a", "no", 1) for step in steps}
+    causes[ONLY_ONE] = "more than one such decay"
+    return {f"{SKIPPED}{cause}": cutflow.lost(step) for step, cause in causes.items()}

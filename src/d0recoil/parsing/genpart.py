@@ -1,42 +1,196 @@
-"""The particles of each event in NanoAOD's GenPart."""
+"""NanoAOD's GenPart: its particles, and the true boson with its visible part."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from itertools import pairwise
+from collections.abc import Mapping
+from typing import Any, Literal, NamedTuple
 
+import awkward as ak
 import numpy as np
 
+from d0recoil._typing import Booleans, Floats, Integers
 from d0recoil.errors import InputError
-from d0recoil.parsing.columns import Column, Lists, flat_values
-from d0recoil.parsing.convert import four_vector, one_per_event
-from d0recoil.parsing.decays import Particles
+from d0recoil.events.cutflow import CutFlow, count_cuts
+from d0recoil.kinematics import momenta
+from d0recoil.parsing.columns import Column, Lists, as_column, field_names, flat_values, listing
+from d0recoil.parsing.convert import four_vector
+from d0recoil.parsing.decays import (
+    ONLY_ONE,
+    PARTS,
+    TAU,
+    Decays,
+    Particles,
+    boson_momenta,
+    event_sums,
+    find_decays,
+    fsr_photons,
+    lone_decays,
+    mother_positions,
+)
+from d0recoil.parsing.naming import Names
 from d0recoil.parsing.values import Units
 
 GENPART = tuple(
     f"GenPart_{part}"
     for part in ("pt", "eta", "phi", "mass", "pdgId", "status", "genPartIdxMother")
 )
+FLAGS = "GenPart_statusFlags"
+_DELPHES = tuple(f"Particle.{part}" for part in ("PT", "Eta", "Phi", "Mass", "PID", "Status", "M1"))
+_HIGGS = 25
+_NEUTRINOS = (12, 14, 16)
+_PRODUCTS: dict[Any, tuple[int, ...]] = {"W": (11, 13, TAU), "Z": (11, 13, TAU, *_NEUTRINOS)}
+_CLUSTER = 0.1  # ΔR within which a calorimeter counts a photon as part of an electron
 
 
-def genpart_events(columns: Mapping[str, Column], units: Units) -> Iterator[Particles]:
-    shape = columns["GenPart_pt"]
-    if not isinstance(shape, Lists):
-        raise InputError("GenPart_pt must hold a list for each event.")
-    flat = {name: flat_values(values) for name, values in columns.items()}
-    # A particle along the beam has a huge η in NanoAOD, and its pz is lost.
-    along_beam = np.abs(flat["GenPart_eta"]) > 50
-    flat["GenPart_eta"] = np.where(along_beam, 0, flat["GenPart_eta"])
-    momenta = np.column_stack(list(four_vector(flat, "GenPart", units).values()))
-    pdg, mother = flat["GenPart_pdgId"].astype(int), flat["GenPart_genPartIdxMother"].astype(int)
-    final = flat["GenPart_status"] == 1
-    if "GenPart_statusFlags" in flat:  # pruning makes orphans of some leptons from hadrons
-        final &= (mother >= 0) | (flat["GenPart_statusFlags"].astype(int) & 1 == 1)
-    momenta[along_beam, 2:] = np.nan
-    weights = one_per_event("weight", columns.get("weight", np.ones(len(shape))))
-    edges = pairwise([0, *np.cumsum(shape.counts).tolist()])
-    for (start, stop), weight in zip(edges, weights.tolist(), strict=True):
-        part = slice(start, stop)
-        yield Particles(
-            pdg[part].tolist(), final[part].tolist(), mother[part].tolist(), momenta[part], weight
-        )
+def genpart_names(names: Names) -> dict[str, str]:
+    """GenPart's names → the table's, which may be Delphes's. Empty if it lists no particles."""
+    for theirs in (GENPART, _DELPHES):
+        found = {ours: names.find(name) or "" for ours, name in zip(GENPART, theirs, strict=True)}
+        if all(found.values()):
+            return found | ({FLAGS: FLAGS} if FLAGS in names.all else {})
+    return {}
+
+
+def genpart_events(columns: Mapping[str, Column], units: Units) -> Particles:
+    """The particles of these columns. Those that are not GenPart's stay with the events."""
+    own = {name: values for name, values in columns.items() if name in (*GENPART, FLAGS)}
+    shape = own["GenPart_pt"]
+    counts = shape.counts if isinstance(shape, Lists) else np.zeros(0, dtype=np.int64)
+    for name, values in own.items():
+        if len(values) and not np.array_equal(getattr(values, "counts", ()), counts):
+            raise InputError(f"{name} must hold a list for each event, as long as GenPart_pt's.")
+    flat = {name: flat_values(values) for name, values in own.items()}
+
+    def rows(index: Integers) -> Floats:
+        some = {name: flat[name][index] for name in GENPART[:4]}
+        # A particle along the beam has a huge η in NanoAOD, and its pz is lost.
+        along_beam = np.abs(some["GenPart_eta"]) > 50
+        some["GenPart_eta"][along_beam] = 0
+        vectors = np.column_stack(list(four_vector(some, "GenPart", units).values()))
+        vectors[along_beam, 2:] = np.nan
+        return vectors
+
+    pdg, final = flat["GenPart_pdgId"].astype(np.int64), flat["GenPart_status"] == 1
+    mother = mother_positions(counts, flat[GENPART[-1]].astype(np.int64), GENPART[-1])
+    if FLAGS in flat:  # pruning makes orphans of some leptons from hadrons
+        stray = (mother < 0) & (flat[FLAGS].astype(np.int64) & 1 == 0)
+        final &= ~stray
+        pdg[stray & (np.abs(pdg) == TAU)] = 0
+    others = {name: values for name, values in columns.items() if name not in own}
+    return Particles(counts, pdg, final, mother, rows, others)
+
+
+class TrueBoson(NamedTuple):
+    """What `true_boson` finds, with a row for every event.
+
+    Attributes
+    ----------
+    boson, visible
+        Four-vectors in GeV: the boson before FSR, and its visible part. NaN where not ``found``.
+    found
+        Whether the event has exactly one such boson.
+    cutflow
+        How many events have none, and how many have several.
+    """
+
+    boson: ak.Array
+    visible: ak.Array
+    found: Booleans
+    cutflow: CutFlow
+
+
+def _less_neutrinos(particles: Particles, parents: Integers) -> Floats:
+    """Each event's sum of these particles, less the neutrinos that do not come through hadrons."""
+    species = particles.species
+    is_parent = np.zeros(len(species), dtype=bool)
+    is_parent[parents] = True
+    neutrinos = np.flatnonzero(np.isin(species[:-1], _NEUTRINOS) & particles.final)
+    up: Integers = neutrinos
+    escaped = [neutrinos[:0]]
+    for _ in range(particles.counts.max(initial=0)):
+        escaped.append(neutrinos[is_parent[up]])
+        going = ~is_parent[up] & np.isin(species[up], (*range(11, 17), 23, 24))
+        neutrinos, up = neutrinos[going], particles.mother[up[going]]
+        if not len(up):
+            break
+    return event_sums(particles, parents) - event_sums(particles, np.concatenate(escaped))
+
+
+def _in_clusters(particles: Particles, decays: Decays, photons: Integers) -> Integers:
+    def direction(index: Integers) -> tuple[Floats, Any]:
+        px, py, pz, _ = particles.momenta(index).T
+        with np.errstate(all="ignore"):
+            return np.arcsinh(pz / np.hypot(px, py)), px + 1j * py
+
+    decay = np.searchsorted(particles.owner[decays.l1], particles.owner[photons])
+    (eta, across), near = direction(photons), np.zeros(len(photons), dtype=bool)
+    for lepton in (decays.l1[decay], decays.l2[decay]):
+        lepton_eta, lepton_across = direction(lepton)
+        distance = np.hypot(eta - lepton_eta, np.angle(across * lepton_across.conj()))
+        near |= (particles.species[lepton] == 11) & (distance < _CLUSTER)
+    return photons[near]
+
+
+def _find(particles: Particles, kind: str | None) -> tuple[Floats, Floats, dict[str, Booleans]]:
+    """Rows of the boson and of its visible part, and the cuts that say where they hold."""
+    higgs = particles.last_copies(_HIGGS)[: None if kind in (None, "H") else 0]
+    kinds = [each for each in _PRODUCTS if kind in (None, each)]
+    some = [find_decays(particles, each, _PRODUCTS[each]) for each in kinds]
+    every = Decays(*np.concatenate([np.empty((3, 0), dtype=np.int64), *some], axis=1))
+    every = every.where(particles.count(higgs)[particles.owner[every.l1]] == 0)
+    decays = lone_decays(particles, every)
+    photons = fsr_photons(particles, decays)
+    boson = boson_momenta(particles, decays, photons) + event_sums(particles, higgs)
+    parts = [higgs, decays.l1, decays.l2, _in_clusters(particles, decays, photons)]
+    number = particles.count(higgs) + particles.count(every.l1)
+    cuts = {f"has a true {kind or 'boson'}": number > 0, ONLY_ONE: number == 1}
+    return boson, _less_neutrinos(particles, np.concatenate(parts)), cuts
+
+
+def truth_columns(
+    particles: Particles, kind: str, units: Units
+) -> tuple[dict[str, Column], dict[str, Booleans]]:
+    """Our ``boson_*`` columns in the table's own unit, and the cuts that say where they hold."""
+    decays = find_decays(particles, "W" if kind == "W" else "Z", _PRODUCTS[kind])
+    number, decays = particles.count(decays.l1), lone_decays(particles, decays)
+    rows = boson_momenta(particles, decays, fsr_photons(particles, decays)) / units.to_gev
+    px, py, pz, energy = rows.T
+    mass = np.sqrt(np.maximum(energy**2 - pz**2 - px**2 - py**2, 0))
+    cuts = {f"has a {kind} decay to leptons": number > 0, ONLY_ONE: number == 1}
+    return {"boson_px": px, "boson_py": py, "boson_mass": mass}, cuts
+
+
+def true_boson(particles: Any, boson: Literal["W", "Z", "H"] | None = None) -> TrueBoson:
+    """The true boson of each simulated event and its visible part, from NanoAOD's GenPart.
+
+    Parameters
+    ----------
+    particles
+        ``events.GenPart``, or a mapping or awkward record with the ``GenPart_*`` columns ``pt``,
+        ``eta``, ``phi``, ``mass``, ``pdgId``, ``status`` and ``genPartIdxMother``, in GeV.
+    boson
+        "W" or "Z", which must decay to leptons of any flavour, or "H". By default it is the
+        Higgs boson of an event that has one, and otherwise its W or Z.
+
+    Returns
+    -------
+    TrueBoson
+        The visible part of a W or Z is what a detector measures as its leptons: muons after FSR,
+        electrons with their photons within ΔR = 0.1, and taus less their neutrinos. That of a
+        Higgs boson is the boson less the neutrinos from its taus, W and Z bosons.
+    """
+    if boson not in (None, "W", "Z", "H"):
+        raise InputError(f"The boson must be 'W', 'Z' or 'H', not {boson!r}.")
+    if "GenPart" in field_names(particles):
+        particles = particles["GenPart"]
+    fields = field_names(particles)
+    prefix = "" if "pdgId" in fields else "GenPart_"
+    theirs = {name: name.replace("GenPart_", prefix) for name in (*GENPART, FLAGS)}
+    if missing := [theirs[name] for name in GENPART if theirs[name] not in fields]:
+        raise InputError(f"The true boson needs {listing(missing)}. Found: {listing(fields)}.")
+    columns = {k: as_column(name, particles[name]) for k, name in theirs.items() if name in fields}
+    whole, visible, cuts = _find(genpart_events(columns, Units()), boson)
+    found, cutflow = count_cuts(len(whole), None, cuts)
+    whole, visible = (np.where(found, rows.T, np.nan) for rows in (whole, visible))
+    vectors = (momenta(**dict(zip(PARTS, rows, strict=True))) for rows in (whole, visible))
+    return TrueBoson(next(vectors), next(vectors), found, cutflow)

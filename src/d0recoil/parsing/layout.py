@@ -29,12 +29,14 @@ def _forms(prefixes: str, forms: Iterable[Form]) -> list[Form]:
 
 _BALANCE = _forms("met u recoil", _TRANSVERSE)
 _CHARGE = _forms(COLLECTION, [("charge",), ("pdgId",)])
+FLAVOUR = f"{COLLECTION}_type"
 KNOWN = frozenset(OPTIONAL).union(
     *CHARGES.values(),
     *_forms(f"l l1 l2 nu photon boson {COLLECTION}", _SPATIAL + _ENERGY),
     *_forms("boson", _LONGITUDINAL),
     *_BALANCE,
     *_CHARGE,
+    [FLAVOUR],
 )
 
 
@@ -97,10 +99,13 @@ def find_layout(
         extras += [_forms("photon", _SPATIAL), [("weight",)]]
     else:
         extras += [[(name,)] for name in OPTIONAL]
+        extras += [[("boson_mass",)]] * ("boson_mass" in named)
     if not jagged:
         extras += [[CHARGES[boson][: 1 if generator else 2]]]
     elif boson == "W":
         extras += [_CHARGE]
+    else:
+        extras += [[(FLAVOUR,)]]
     further = [name for name in named if name not in KNOWN]
     return Layout(
         f"generator {boson}" if generator else boson,

@@ -1,4 +1,4 @@
-"""Which of a file's columns stands for each of our names."""
+"""The names of a table's columns, and the other ways in which they may be spelt."""
 
 from __future__ import annotations
 
@@ -9,23 +9,19 @@ from collections.abc import Iterable
 
 from d0recoil.errors import InputError
 from d0recoil.parsing.columns import listing
-from d0recoil.parsing.layout import COLLECTION, KNOWN
-from d0recoil.parsing.reader import Reader
 
-_SPELLINGS = {"mass": ("mass", "m"), "E": ("E", "energy")}
-# NanoAOD of several versions, then the two releases of ATLAS Open Data.
-_MET_FAMILIES = (
-    ("MET_pt", "MET_phi", "MET_sumEt"),
-    ("PuppiMET_pt", "PuppiMET_phi", "PuppiMET_sumEt"),
-    ("PFMET_pt", "PFMET_phi", "PFMET_sumEt"),
-    ("met_et", "met_phi", "met_sumet"),
-    ("met", "met_phi", "met_sumet"),
-)
-WEIGHTS = ("genWeight", "mcWeight")
+# The members of ROOT's TLorentzVector, TVector2 and Math::LorentzVector.
+_MEMBERS = {"fx": "px", "fy": "py", "fz": "pz", "ft": "e", "fe": "e", "fm": "mass"}
+_MEMBERS |= {"fpt": "pt", "fr": "pt", "feta": "eta", "fphi": "phi"}
+_MEMBER = re.compile(rf"(.+?)(?:_?p4|_tlv)?(?:_fp|_fcoordinates)*_({'|'.join(_MEMBERS)})")
 
 
-def _folded(name: str) -> str:
-    return re.sub(r"[\s.-]+", "_", unicodedata.normalize("NFKC", name).strip().casefold())
+def folded(name: str) -> str:
+    """In lower case with one separator. A member of a vector reads as its part: ``l1_px``."""
+    plain = re.sub(r"[\s.-]+", "_", unicodedata.normalize("NFKC", name).strip().casefold())
+    top, last = plain.partition("/")[0].rstrip("_"), plain.rpartition("/")[2]
+    member = _MEMBER.fullmatch(f"{top}_{last.rpartition('_')[2]}" if "/" in plain else plain)
+    return f"{member[1]}_{_MEMBERS[member[2]]}" if member else plain
 
 
 class Names:
@@ -36,13 +32,15 @@ class Names:
         self._exact = set(self.all)
         self._loose: dict[str, list[str]] = {}
         for name in self.all:
-            self._loose.setdefault(_folded(name), []).append(name)
+            self._loose.setdefault(folded(name), []).append(name)
+            if "/" in name and (leaf := name.rpartition("/")[2]).startswith("f"):
+                self._loose.setdefault(folded(leaf), []).append(name)
 
     def find(self, *candidates: str) -> str | None:
         for name in candidates:
             if name in self._exact:
                 return name
-            if len(matches := self._loose.get(_folded(name), [])) == 1:
+            if len(matches := self._loose.get(folded(name), [])) == 1:
                 return matches[0]
         return None
 
@@ -58,45 +56,17 @@ class Names:
         raise InputError(f"The setting {setting} names {name!r}, which is not in the file. {hint}")
 
     def collections(self) -> list[str]:
-        """The prefixes that have a pT, an η and a charge."""
-        prefixes = [name[:-3] for name in self.all if _folded(name).endswith("_pt")]
+        """The prefixes that have a momentum and a charge."""
+        prefixes: dict[str, None] = {}
+        for name in self.all:
+            if (short := folded(name)).endswith(("_pt", "_px")):
+                spelt = name[: len(short) - 3]
+                prefixes[spelt if folded(spelt) == short[:-3] else short[:-3]] = None
         counters = {f"n{prefix}" for prefix in prefixes}  # uproot writes nMuon_pt beside Muon_pt
-        prefixes = [prefix for prefix in prefixes if prefix not in counters]
         return [
-            p for p in prefixes if self.find(f"{p}_eta") and self.find(f"{p}_charge", f"{p}_pdgId")
+            p
+            for p in prefixes
+            if p not in counters
+            and self.find(f"{p}_eta", f"{p}_pz")
+            and self.find(f"{p}_charge", f"{p}_pdgId")
         ]
-
-
-def match_columns(reader: Reader, names: Names) -> dict[str, str]:
-    """Our name → the file's, or an expression, for every column that the file has."""
-    matched = {}
-    for ours in sorted(KNOWN):
-        prefix, _, part = ours.rpartition("_")
-        if prefix == COLLECTION:
-            prefix = reader.leptons or ""
-            if not prefix:
-                continue
-        spellings = [f"{prefix}_{each}" for each in _SPELLINGS.get(part, (part,))]
-        found = names.find(*spellings) if prefix else names.find(ours)
-        if found and not found.startswith("Photon_"):  # NanoAOD's are reconstructed, not FSR
-            matched[ours] = found
-    if not any(name.startswith("met_") and name in KNOWN for name in reader.columns):
-        for pt, phi, sum_et in _MET_FAMILIES:
-            size, angle = names.find(pt), names.find(phi)
-            if size and angle:
-                matched |= {"met_pt": size, "met_phi": angle}
-                if total := names.find("sum_et", sum_et):
-                    matched["sum_et"] = total
-                break
-    if weight := names.find("weight", *WEIGHTS):
-        matched["weight"] = weight
-    if not reader.leptons and (charge := names.find("charge")):  # as generator records name it
-        matched = {"l_charge": charge, "l1_charge": charge} | matched
-    if reader.leptons and not any(
-        name.startswith(f"{COLLECTION}_") for name in (*matched, *reader.columns)
-    ):
-        raise InputError(
-            f"There is no collection {reader.leptons!r}: no column such as {reader.leptons}_pt. "
-            f"Set leptons to one of those found: {listing(names.collections())}."
-        )
-    return matched | reader.columns

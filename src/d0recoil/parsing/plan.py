@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import difflib
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any, Literal
 
 import numpy as np
 
@@ -14,20 +15,23 @@ from d0recoil.errors import InputError, warn
 from d0recoil.events.records import GENERATED, Boson
 from d0recoil.events.selection import Selection
 from d0recoil.kinematics import components, magnitude
-from d0recoil.parsing.columns import Column, Lists, as_column, listing
+from d0recoil.parsing.columns import Column, Lists, as_column, flat_values, listing, unlisted
 from d0recoil.parsing.convert import convert
 from d0recoil.parsing.counting import convert_collection
-from d0recoil.parsing.cuts import Node, parse_cut
-from d0recoil.parsing.decays import FLAVOURS, decay_columns
-from d0recoil.parsing.evaluate import evaluate_column, passing_events, passing_items
-from d0recoil.parsing.genpart import GENPART, genpart_events
+from d0recoil.parsing.decays import FLAVOURS, Particles, decay_columns, skipped_counts
+from d0recoil.parsing.evaluate import passing_events, passing_items
+from d0recoil.parsing.families import WEIGHTS, match_columns, weight_like
+from d0recoil.parsing.formula import Formula
+from d0recoil.parsing.genpart import genpart_events, genpart_names, truth_columns
 from d0recoil.parsing.layout import COLLECTION, KNOWN, Layout, find_layout
-from d0recoil.parsing.naming import Names, match_columns
+from d0recoil.parsing.naming import Names
 from d0recoil.parsing.reader import Reader
-from d0recoil.parsing.tally import Chunk
+from d0recoil.parsing.tally import PUPPI, UNUSED, Chunk
 from d0recoil.parsing.values import UnitCheck, Units
+from d0recoil.parsing.weights import WeightColumns
 
 Lepton = Literal["electron", "muon"]
+_LISTED = (f"{COLLECTION}_", "photon_", "GenPart_", "l_", "l1_", "l2_", "nu_")  # keep their lists
 _NO_PT = 0.01  # GeV; rounding leaves a rebuilt boson a little
 
 
@@ -47,46 +51,18 @@ class Request:
         if self.lepton not in FLAVOURS:
             raise InputError(f"The lepton must be 'electron' or 'muon', not {self.lepton!r}.")
 
-    def decays(self, particles: Any, cuts: Mapping[str, Booleans], named: Any = ()) -> Chunk:
-        """Generator records from lists of particles, with further ``named`` columns."""
+    def decays(self, particles: Particles, cuts: Mapping[str, Booleans]) -> Chunk:
+        """Generator records from lists of particles."""
         columns, found = decay_columns(particles, self.boson, FLAVOURS[self.lepton])
-        columns |= dict(named)
-        layout = find_layout(self.boson, columns, generator=True, named=dict(named))
+        layout = find_layout(self.boson, columns, generator=True, named=particles.columns)
         chunk = _with_truth_counts(convert(layout, columns, Units(), {**cuts, **found}))
-        skipped = sum(map(chunk.cutflow.lost, found))
-        return chunk._replace(counts={**chunk.counts, "skipped": skipped})
+        return chunk._replace(counts={**chunk.counts, **skipped_counts(chunk.cutflow, found)})
 
 
 def _with_truth_counts(chunk: Chunk) -> Chunk:
     at_rest = np.count_nonzero(magnitude(*components(chunk.events["boson"])) < _NO_PT)
     photons = chunk.events["photons"].layout.content.length
-    return chunk._replace(counts={"skipped": 0, "at_rest": int(at_rest), "photons": photons})
-
-
-class Formula(NamedTuple):
-    """An expression, and the table's column for each of its names. With no ``tree``, one column."""
-
-    tree: Node | None
-    inputs: dict[str, str]
-
-    @classmethod
-    def of(cls, text: str, names: Names, setting: str, prefix: str | None = None) -> Formula:
-        if setting.startswith("columns") and (found := names.find(text)):
-            return cls(None, {text: found})
-        try:
-            tree = parse_cut(text)
-        except InputError as error:
-            raise InputError(
-                f"The setting {setting} names no column of the file. {error}"
-            ) from None
-        return cls(tree, {name: names.require(name, setting, prefix) for name in tree.columns()})
-
-    def arguments(self, table: Mapping[str, Any]) -> dict[str, Column]:
-        return {name: as_column(theirs, table[theirs]) for name, theirs in self.inputs.items()}
-
-    def __call__(self, table: Mapping[str, Any]) -> Column:
-        arguments = self.arguments(table)
-        return evaluate_column(self.tree, arguments) if self.tree else arguments.popitem()[1]
+    return chunk._replace(counts={"at_rest": int(at_rest), "photons": photons})
 
 
 def choose_layout(
@@ -94,13 +70,13 @@ def choose_layout(
 ) -> Layout:
     """Flat columns where there are any, and else for a generator NanoAOD's GenPart."""
     named = [name for name in reader.columns if name in matched]
+    named += ["boson_mass"] * reader.truth
     if request.generator:
         if reader.leptons is not None:
             raise InputError("A generator sample takes no setting leptons. Remove it.")
         flat = any(name.startswith(("l_", "l1_")) and name in KNOWN for name in matched)
-        if not flat and set(GENPART) <= set(names.all):
-            flags = [name for name in ("GenPart_statusFlags",) if name in names.all]
-            required = (*GENPART, *flags, *(name for name in named if name not in KNOWN))
+        if not flat and (particles := genpart_names(names)):
+            required = (*particles, *(name for name in named if name not in KNOWN))
             optional = ("weight",) if "weight" in matched else ()
             return Layout(f"generator {request.boson}", (), required, optional)
     try:
@@ -128,6 +104,9 @@ class Plan:
     layout: Layout
     columns: Mapping[str, Formula]
     cuts: Mapping[str, Formula]
+    weight_sets: tuple[WeightColumns, ...]
+    truth: Mapping[str, Formula]  # the particles that complete a reconstructed event's boson
+    spare: tuple[str, ...] = ()  # columns that look like weights, where the user chose none
 
     @classmethod
     def of(
@@ -144,42 +123,105 @@ class Plan:
             )
         for name in reader.columns.keys() - KNOWN:
             _warn_if_misspelt(name, KNOWN - reader.columns.keys())
-        columns = {k: Formula.of(matched.get(k, k), names, f"columns.{k}") for k in layout.names}
+        particles = genpart_names(names)
+        texts = particles | matched
+        columns = {k: Formula.of(texts[k], names, f"columns.{k}") for k in layout.names}
         cuts = {
-            setting: Formula.of(text, names, setting, prefix)
-            for setting, prefix in (("cut", None), ("lepton_cut", reader.leptons))
+            setting: Formula.of(text, names, setting, None if setting == "cut" else reader.leptons)
+            for setting in ("cut", "lepton_cut", "lepton_veto")
             if (text := getattr(reader, setting))
         }
-        return cls(request, Units(reader.unit, reader.angles), layout, columns, cuts)
+        nominals = [*filter(None, [*map(names.find, WEIGHTS), matched.get("weight")])]
+        sets = [WeightColumns.of(*each, names, nominals) for each in reader.weight_sets.items()]
+        has_boson = bool({"boson_pt", "boson_px"} & columns.keys())
+        if request.generator or not reader.truth or (has_boson and "boson_mass" in columns):
+            particles = {}
+        elif not (particles or has_boson):
+            raise InputError(
+                "These events need their true boson: the columns boson_pt and boson_phi, or "
+                f"NanoAOD's GenPart. Columns found: {listing(names.all)}."
+            )
+        truth = {ours: Formula(None, {ours: theirs}) for ours, theirs in particles.items()}
+        units = Units(reader.unit, reader.angles)
+        plan = cls(request, units, layout, columns, cuts, tuple(sets), truth)
+        chosen = "weight" in (*reader.columns, *reader.ignore)
+        return plan if chosen else replace(plan, spare=tuple(weight_like(names, plan.needed())))
+
+    @property
+    def reads_puppi(self) -> bool:
+        """NanoAOD v15 has no MET_pt, so its files give PUPPI's MET where older ones give PF's."""
+        size = self.columns.get("met_pt")
+        return size is not None and "puppi" in listing(size.inputs.values()).lower()
+
+    def unused_weights(self, table: Mapping[str, Any]) -> list[str]:
+        """The spare columns that hold one number for each event, and would change its weight."""
+        used, found = self.columns.get("weight"), []
+        for name in self.spare:
+            with suppress(InputError):  # text, say
+                values = unlisted(as_column(name, table[name]))
+                if isinstance(values, Lists) or len(np.unique(values)) < 2:
+                    continue
+                if not (used and np.array_equal(values, flat_values(used(table)))):
+                    found.append(name)
+        return found
 
     def needed(self) -> list[str]:
         """The table's columns that are read."""
-        formulas = (*self.columns.values(), *self.cuts.values())
+        formulas = [*self.columns.values(), *self.cuts.values(), *self.truth.values()]
+        formulas += [formula for each in self.weight_sets for formula in each.formulas()]
         return list(dict.fromkeys(name for each in formulas for name in each.inputs.values()))
+
+    def settled(self, table: Mapping[str, Any]) -> Plan:
+        """With what these rows show of the sets of weights, so that no later chunk differs."""
+        return replace(self, weight_sets=tuple(each.settled(table) for each in self.weight_sets))
 
     def convert(self, table: Mapping[str, Any], check: UnitCheck | None = None) -> Chunk:
         """The records of one chunk. A ``check`` of the units that is given must be concluded."""
+        chunk = self._convert(table, check)
+        if check is not None:  # The chunk is from a file, whose columns were surveyed.
+            return chunk
+        counts = {f"{UNUSED}{name}": 1 for name in self.unused_weights(table)}
+        counts |= {PUPPI: len(chunk.passed)} if self.reads_puppi else {}
+        return chunk._replace(counts={**chunk.counts, **counts})
+
+    def _convert(self, table: Mapping[str, Any], check: UnitCheck | None) -> Chunk:
         columns = {name: formula(table) for name, formula in self.columns.items()}
+        columns |= {k: unlisted(v) for k, v in columns.items() if not k.startswith(_LISTED)}
+        columns |= {each.name: each(table) for each in self.weight_sets}
         cuts = {}
         if (cut := self.cuts.get("cut")) and cut.tree:
             cuts["cut"] = passing_events(cut.tree, cut.arguments(table))
         if not self.layout.leptons:
-            named = {k: v for k, v in columns.items() if not k.startswith("GenPart_")}
-            return self.request.decays(genpart_events(columns, self.units), cuts, named)
+            return self.request.decays(genpart_events(columns, self.units), cuts)
         own = check or UnitCheck(self.units)
         own.add({name: values for name, values in columns.items() if name in KNOWN})
         if check is None:
             own.conclude()
+        if not self.truth:
+            return self._records(table, columns, cuts)
+        particles = genpart_events({k: each(table) for k, each in self.truth.items()}, self.units)
+        truth, found = truth_columns(particles, self.request.boson, self.units)
+        if "boson_pt" in columns:
+            del truth["boson_px"], truth["boson_py"]
+        chunk = self._records(table, truth | columns, cuts | found)
+        return chunk._replace(counts={**chunk.counts, **skipped_counts(chunk.cutflow, found)})
+
+    def _records(
+        self, table: Mapping[str, Any], columns: Mapping[str, Column], cuts: Mapping[str, Booleans]
+    ) -> Chunk:
         lists = columns.get(f"{COLLECTION}_pt", columns.get(f"{COLLECTION}_px"))
         if lists is None:
             chunk = convert(self.layout, columns, self.units, cuts)
             return _with_truth_counts(chunk) if self.request.generator else chunk
-        identified = None
-        if (cut := self.cuts.get("lepton_cut")) and cut.tree and isinstance(lists, Lists):
-            identified = passing_items(cut.tree, cut.arguments(table), lists)
+        identified, vetoing = (
+            passing_items(cut.tree, cut.arguments(table), lists)
+            if (cut := self.cuts.get(setting)) and cut.tree and isinstance(lists, Lists)
+            else None
+            for setting in ("lepton_cut", "lepton_veto")
+        )
         selection, radius = self.request.selection, self.request.radius
         return convert_collection(
-            self.layout, columns, self.units, cuts, identified, selection, radius
+            self.layout, columns, self.units, cuts, identified, selection, radius, vetoing
         )
 
 

@@ -10,6 +10,7 @@ from d0recoil._settings import Settings
 from d0recoil.events.records import RESERVED
 from d0recoil.parsing.cuts import parse_cut
 from d0recoil.parsing.layout import KNOWN
+from d0recoil.parsing.weights import WeightSet
 
 Name = Annotated[str, Field(min_length=1)]
 _UNITS = {"gev": "GeV", "mev": "MeV"}
@@ -31,6 +32,15 @@ class Reader(Settings):
     lepton_cut, cut
         Conditions on each lepton of the collection, and on each event, in the file's own names
         and unit.
+    lepton_veto
+        An event is dropped if a lepton of the collection other than the boson's meets this
+        condition, however soft it is.
+    weight_sets
+        Name → alternative weights. The events get a field of that name, with a row of ratios to
+        the nominal weight for each.
+    truth
+        Whether Z and W events must have their true ``boson`` and its ``boson_mass``. What the
+        ``boson_*`` columns do not give is taken from the generator's particles.
     ignore
         Optional columns of ours to leave out, such as a ``weight`` that is 0 throughout.
     """
@@ -40,7 +50,10 @@ class Reader(Settings):
     columns: dict[Name, Name] = Field(default_factory=dict)
     leptons: Name | None = None
     lepton_cut: str | None = None
+    lepton_veto: str | None = None
     cut: str | None = None
+    weight_sets: dict[Name, WeightSet] = Field(default_factory=dict)
+    truth: bool = False
     ignore: tuple[Literal["sum_et", "weight", "luminosity", "vertex_z"], ...] = ()
 
     @field_validator("unit", mode="before")
@@ -61,7 +74,7 @@ class Reader(Settings):
                 raise ValueError(f"{name!r} is a field of the events already. {hint}")
         return columns
 
-    @field_validator("cut", "lepton_cut")
+    @field_validator("cut", "lepton_cut", "lepton_veto")
     @classmethod
     def _parses(cls, text: str | None) -> str | None:
         if text is None or not text.strip():
@@ -71,8 +84,11 @@ class Reader(Settings):
 
     @model_validator(mode="after")
     def _has_collection(self) -> Self:
-        if self.lepton_cut and not self.leptons:
-            raise ValueError(
-                "lepton_cut needs leptons, a jagged collection. For flat columns use cut"
-            )
+        for name in ("lepton_cut", "lepton_veto"):
+            if getattr(self, name) and not self.leptons:
+                raise ValueError(
+                    f"{name} needs leptons, a jagged collection. For flat columns use cut"
+                )
+        if taken := self.weight_sets.keys() & {*KNOWN, *RESERVED, *self.columns}:
+            raise ValueError(f"{min(taken)!r} is a field of the events already. Rename the weights")
         return self

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -14,6 +14,12 @@ from d0recoil.errors import InputError
 from d0recoil.events.cutflow import CutFlow, count_cuts
 
 USABLE, USABLE_LEPTONS = "usable values", "usable leptons"
+UNUSED, PUPPI = "unused weight ", "puppi"  # count the chunks, and the rows, that have them
+SKIPPED = "skipped with "  # starts the name of a count, and goes on with the cause
+MIXED_MET = (
+    "the files give different kinds of MET, PUPPI's and another. Name one that all have, as in "
+    'columns = { met_pt = "PuppiMET_pt" }.'
+)
 
 
 class Chunk(NamedTuple):
@@ -89,7 +95,18 @@ class Tally:
                 f"{counts['beyond_default_eta']:,} hard leptons were not counted, since they lie "
                 "beyond the η cut of the default Selection(). Give the reader your own."
             )
+        if unused := sorted(k.removeprefix(UNUSED) for k in counts if k.startswith(UNUSED)):
+            found.append(unused_weights_message(unused))
+        if 0 < counts[PUPPI] < rows_read(self):
+            found.append(MIXED_MET)
         return found
+
+
+def unused_weights_message(names: Sequence[str]) -> str:
+    return (
+        f"the weights in {', '.join(names)} are not used. Name the product of all that apply, as "
+        f'in columns = {{ weight = "genWeight * {names[0]}" }}, or none with ignore = ["weight"].'
+    )
 
 
 def rows_read(tally: Tally) -> int:
@@ -104,10 +121,9 @@ def _losses(tally: Tally) -> list[str]:
             f"{dropped:,} of {rows:,} rows were dropped for values that are missing, not finite, "
             f"impossible or a placeholder such as -999, in: {where}."
         )
-    if skipped := tally.counts.get("skipped"):
-        steps = [step for step in flow.steps if step.startswith("has ") and flow.lost(step)]
-        why = ", ".join(f"{flow.lost(step):,} fail the test {step!r}" for step in steps)
-        found.append(f"{skipped:,} of {rows:,} events were skipped: {why}.")
+    if skipped := {k: n for k, n in sorted(tally.counts.items()) if k.startswith(SKIPPED) and n}:
+        causes = ", ".join(f"{n:,} with {k.removeprefix(SKIPPED)}" for k, n in skipped.items())
+        found.append(f"{sum(skipped.values()):,} of {rows:,} events were skipped: {causes}.")
     return found
 
 

@@ -59,7 +59,7 @@ def _range(name: str) -> tuple[float, float]:
 
 def all_usable(name: str, values: Numbers) -> bool:
     """A quick proof, from the extremes alone, that no value needs a closer look."""
-    if len(values) == 0:
+    if values.size == 0:
         return True
     (low, high), least = _range(name), float(values.min())  # NaN if any value is
     return least >= low and least > max(PLACEHOLDERS) and float(values.max()) <= high
@@ -68,7 +68,7 @@ def all_usable(name: str, values: Numbers) -> bool:
 def usable(name: str, values: Numbers) -> Booleans:
     """Which values are finite, possible for the column of this name, and no placeholder."""
     if all_usable(name, values):
-        return np.ones(len(values), dtype=bool)
+        return np.ones(values.shape, dtype=bool)
     low, high = _range(name)
     return (values >= low) & (values <= high) & ~np.isin(values, PLACEHOLDERS)
 
@@ -82,7 +82,7 @@ def informative(name: str, values: Column) -> bool:
 
 def can_be_empty(name: str) -> bool:
     """Whether a column without one usable value is still harmless, as with no photon."""
-    return name.startswith("photon_") or name.endswith(("_charge", "_pdgId"))
+    return name.startswith("photon_") or name.endswith(("_charge", "_pdgId", "_type"))
 
 
 class UnitCheck:
