@@ -23,8 +23,9 @@ PUBLIC = {
     "d0recoil.correction": "CorrectionInput CorrectionReport RecoilCorrection build_correction",
     "d0recoil.detector": "Detector Efficiency Resolution Table Table2D Tuning Uncertainty Window",
     "d0recoil.events": """
-        CutFlow Selected Selection dilepton flat_columns generator_events recoil select_library_z
-        select_w select_z w_events w_events_from_leptons z_events z_events_from_leptons
+        CutFlow Selected Selection TrueBoson dilepton flat_columns generator_events recoil
+        select_library_z select_w select_z true_boson w_events w_events_from_leptons z_events
+        z_events_from_leptons
     """,
     "d0recoil.export": """
         VariedTemplates cms_correction_set correction_set pyhf_workspace recoil_correction_set
