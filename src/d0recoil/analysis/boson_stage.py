@@ -1,0 +1,70 @@
+"""The weights in boson pT, for the fast simulation or a full one."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import awkward as ak
+import numpy as np
+
+from d0recoil.analysis.correction_stage import correction, fill_spectrum, fit_spectrum, simulated_spectrum
+from d0recoil.analysis.data_stage import z_data
+from d0recoil.analysis.detector_stage import detector_calibration, detector_for, over_fast_z
+from d0recoil.analysis.run import Run, shared
+from d0recoil.calibration import BosonPtWeights
+from d0recoil.events.records import Boson
+from d0recoil.fitting import WeightVariation
+from d0recoil.kinematics import components, magnitude
+
+SOURCES = {
+    "boson_pt_statistics": "Boson pT, Z statistics",
+    "boson_pt_transfer": "Boson pT, from Z to W",
+}
+
+
+class BosonPt(NamedTuple):
+    """The weights, and by name those for a Z background's fraction that is higher by its error."""
+
+    weights: BosonPtWeights
+    backgrounds: dict[str, BosonPtWeights]
+
+    def variations(self, boson: Boson) -> dict[str, WeightVariation]:
+        names = dict.fromkeys(self.weights.sources(boson).values())
+        return {name: WeightVariation(column=name) for name in names}
+
+    def with_factors(self, events: ak.Array, boson: Boson) -> ak.Array:
+        """With a column for each of `variations`."""
+        pt = magnitude(*components(events["boson"]))
+        factors = self.weights.variations(pt, boson) / self.weights.weights(pt, boson)[:, None]
+        sources = np.array(list(self.weights.sources(boson).values()))
+        for name in dict.fromkeys(sources.tolist()):
+            events = ak.with_field(events, factors[:, sources == name].astype(np.float32), name)
+        return events
+
+
+@shared
+def boson_pt(run: Run) -> BosonPt | None:
+    settings = run.settings
+    if run.parent or not settings.calibration.boson_pt:
+        return boson_pt(run.parent) if run.parent else None
+    inputs: Any
+    if settings.uses_z_simulation_for_pt:
+        correction(run)
+        inputs = run.key("correction")
+    else:
+        z_data(run)
+        inputs = run.key("Z events"), detector_calibration(run)
+
+    def fit() -> BosonPt:
+        if settings.uses_z_simulation_for_pt:
+            simulated = simulated_spectrum(run)
+        else:
+            fill, detector = fill_spectrum(run, truth=True), detector_for(run, z_data(run).data)
+            simulated = over_fast_z(run, "Boson pT of the simulation", fill, detector)
+        raised = {x.name: x.fraction + x.uncertainty for x in settings.z_backgrounds if x.uncertainty}
+        return BosonPt(
+            fit_spectrum(run, simulated),
+            {name: fit_spectrum(run, simulated, **{name: x}) for name, x in raised.items()},
+        )
+
+    return run.stage("boson pT", fit, inputs)
