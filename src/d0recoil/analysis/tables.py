@@ -8,6 +8,7 @@ from html import escape
 from typing import NamedTuple
 
 from d0recoil.fitting import Combination, FitResult, JointResult
+from d0recoil.fitting.results import not_parabolic
 from d0recoil.uncertainties.budget import Budget
 
 FIT_LABELS = {
@@ -62,6 +63,10 @@ def fits_table(
     for name, fit in fits.items():
         label = FIT_LABELS[name]
         rows.append(row(label, fit) if fit.valid else [label, "not valid", "", "", "", ""])
+        if fit.valid and not fit.parabolic:
+            notes.append(f"{label}: the likelihood is {not_parabolic(fit.interval)}.")
+        if fit.minos and not fit.valid:
+            notes.append(f"{label}: {fit.reason} It gave {fit.value:.4f} ± {fit.stat:.4f}.")
         if fit.valid and fit.held_from != "fit":
             notes.append(
                 f"The {fit.parameter} is fitted at a {fit.held_parameter} of {fit.held:g}."
@@ -74,6 +79,8 @@ def fits_table(
             f"{joint.width:.4f} ± {joint.width_error:.4f}, correlation {joint.correlation:.2f} "
             "(statistical only)."
         )
+        for name, interval in () if joint.parabolic else joint.intervals.items():
+            notes.append(f"Its likelihood of the {name} is {not_parabolic(interval)}.")
     elif joint is not None:
         notes.append(f"The joint fit is not valid. {joint.reason}")
     blinded = any(each.blinded for each in fits.values())

@@ -42,8 +42,7 @@ def _signal_change(likelihood: Likelihood, point: Floats, up: Templates, down: T
             raise InputError("The varied templates must hold events, in the templates' own bins.")
         shapes.append(values / values.sum())
     signal = likelihood.selected(point) * (1 - likelihood.fractions(point).sum())
-    used = likelihood.spread(np.ones(len(likelihood.counts))) > 0
-    return np.asarray((signal * (shapes[0] - shapes[1]))[used] / 2)
+    return likelihood.in_bins(signal * (shapes[0] - shapes[1])) / 2
 
 
 def pyhf_workspace(

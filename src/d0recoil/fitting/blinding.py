@@ -14,7 +14,7 @@ import numpy as np
 from d0recoil.errors import InputError
 from d0recoil.fitting.combination import Combination
 from d0recoil.fitting.joint import JointResult
-from d0recoil.fitting.results import FitResult, Scan
+from d0recoil.fitting.results import SCAN_POINTS, FitResult, Scan
 
 Result = TypeVar("Result", FitResult, JointResult, Combination)
 
@@ -51,7 +51,7 @@ class Blinding:
     def apply(self, result: Any) -> Any:
         """A shifted copy of a fit, a mapping of fits, a joint fit or a combination.
 
-        A fit that is not valid loses its value, which may be a known limit or starting point.
+        A fit without a proper minimum loses its value, which may be a known limit or start.
         """
         if isinstance(result, Mapping):
             return {name: self.apply(each) for name, each in result.items()}
@@ -69,21 +69,19 @@ class Blinding:
         # A reference or given value is known, so shifting it would show the offset.
         held = self._offset(result.held_parameter) if result.held_from == "fit" else 0.0
         result = replace(result, held=result.held + held, blinded=True, _response=None)
-        if not result.valid:
+        if not (result.valid or result.minos):
             return replace(
                 result, value=math.nan, stat=math.nan, hesse=math.nan, minos=None, scan=None
             )
         offset, scan = self._offset(result.parameter), result.scan
         if scan is not None:
             # A scan that a limit cut short would tell how far the true value is from that limit.
-            distances = (scan.values - result.value) / result.hesse
-            whole = distances[0] < -2.99 and distances[-1] > 2.99
-            keep = whole | (scan.delta_chi2 <= 1)
+            keep = (len(scan.values) == SCAN_POINTS) | (scan.delta_chi2 <= 1)
             scan = Scan(scan.values[keep] + offset, scan.delta_chi2[keep])
         return replace(result, value=result.value + offset, scan=scan)
 
     def _joint(self, result: JointResult) -> JointResult:
-        if not result.valid:
+        if not (result.valid or result.intervals):
             return JointResult(result.fit_range, reason=result.reason, blinded=True)
         offsets = np.array([self._offset("mass"), self._offset("width")])
         return replace(
@@ -91,5 +89,9 @@ class Blinding:
             mass=result.mass + float(offsets[0]),
             width=result.width + float(offsets[1]),
             contours={level: points + offsets for level, points in result.contours.items()},
+            intervals={
+                k: (low + self._offset(k), high + self._offset(k))
+                for k, (low, high) in result.intervals.items()
+            },
             blinded=True,
         )

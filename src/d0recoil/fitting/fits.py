@@ -11,11 +11,12 @@ from pydantic import model_validator
 from d0recoil._settings import Positive, Range, Settings
 from d0recoil.errors import InputError, warn
 from d0recoil.fitting.backgrounds import Background, check_backgrounds
-from d0recoil.fitting.likelihood import PARAMETERS, Likelihood, warn_of_other_cuts
+from d0recoil.fitting.likelihood import PARAMETERS, Likelihood
 from d0recoil.fitting.minimum import MASS, WIDTH, Minimum
 from d0recoil.fitting.nuisances import changes
 from d0recoil.fitting.propagation import SOURCES, propagate
 from d0recoil.fitting.results import FitResult
+from d0recoil.fitting.validity import check_data
 from d0recoil.templates.binning import observable_axis
 from d0recoil.templates.templates import Templates, require_physical
 
@@ -135,14 +136,14 @@ def fit_width(
         As in `fit_all`.
     """
     likelihood = Likelihood(
-        data, templates, "mt", fit_range, normalisation=normalisation, merge=True,
+        data, templates, "mt", fit_range, normalisation=normalisation, free=[WIDTH],
         backgrounds=backgrounds, profile=profile,
     )  # fmt: skip
     return _fit_one(data, likelihood, WIDTH, mass)
 
 
 def _fit_one(data: Any, likelihood: Likelihood, free: int, held: float | None) -> FitResult:
-    warn_of_other_cuts(data, likelihood.templates)
+    check_data(data, likelihood.templates)
     point = likelihood.reference[:2].tolist()
     if held is not None:
         require_physical(**{PARAMETERS[1 - free]: held})
@@ -182,7 +183,8 @@ def fit_all(
     fits = fits or Fits()
     check_backgrounds(backgrounds)
     changes(templates, "mt", profile)  # refuses an unknown name
-    warn_of_other_cuts(next(iter(data.values()), None), templates)
+    for observable in dict.fromkeys(name.partition("_")[2] for name in fits.ranges):
+        check_data(data.get(observable), templates)
     likelihoods, results = {}, {}
     for name, fit_range in fits.ranges.items():
         parameter, _, observable = name.partition("_")
@@ -192,7 +194,7 @@ def fit_all(
             likelihoods[name] = Likelihood(
                 data[observable], templates, observable, fit_range, backgrounds=backgrounds,
                 normalisation=fits.width_normalisation if parameter == "width" else None,
-                merge=parameter == "width", profile=profile,
+                free=[PARAMETERS.index(parameter)], profile=profile,
             )  # fmt: skip
         except InputError as error:
             results[name] = FitResult(name, fit_range, reason=str(error))
@@ -230,10 +232,19 @@ def _solve(
                 name: Minimum(each, [WIDTH if name == "width_mt" else MASS], **point).result()
                 for name, each in likelihoods.items()
             }
-            # Minos, which runs only here, can still find a limit within reach.
-            found = {name: "is not valid" for name in fitted if not results[SOURCES[name]].valid}
-            if not found:
+            # Minos and χ², which come only here, can still condemn a fit. A bad width may be all
+            # that is wrong with the mass, so it falls back first.
+            failed = [name for name in fitted if not results[SOURCES[name]].valid]
+            if not failed:
+                for name, source in SOURCES.items():
+                    if (
+                        problems.get(name) == "is not valid"
+                        and source in results
+                        and results[source].valid
+                    ):
+                        problems[name] = "failed while both were solved together"
                 return {name: _with_origin(each, fits, problems) for name, each in results.items()}
+            found = {failed[-1]: "is not valid"}
         problems |= found
 
 

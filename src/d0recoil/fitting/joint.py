@@ -13,10 +13,11 @@ from d0recoil._html import html_table
 from d0recoil._typing import Floats
 from d0recoil.errors import warn
 from d0recoil.fitting.backgrounds import Background
-from d0recoil.fitting.likelihood import PARAMETERS, Likelihood, warn_of_other_cuts
+from d0recoil.fitting.likelihood import PARAMETERS, Likelihood
 from d0recoil.fitting.minimum import MASS, WIDTH, Minimum
 from d0recoil.fitting.propagation import group_noise
-from d0recoil.fitting.results import Fitted, goodness, measured, plain
+from d0recoil.fitting.results import Fitted, goodness, measured, not_parabolic, plain
+from d0recoil.fitting.validity import check_data, is_parabolic
 from d0recoil.templates.templates import Templates
 
 LEVELS = (0.68, 0.95)
@@ -36,7 +37,9 @@ class JointResult(Fitted):
         The further covariance from the finite size of the templates.
     contours
         For 0.68 and 0.95: rows of (mass, width) that close around the region of that confidence.
-    chi2, ndf, valid, reason, fit_range, nuisances, blinded
+    intervals
+        For ``"mass"`` and ``"width"``: the 68% interval from Minos, with the other one profiled.
+    chi2, ndf, valid, reason, parabolic, fit_range, nuisances, blinded
         As in `FitResult`.
     """
 
@@ -52,6 +55,8 @@ class JointResult(Fitted):
     reason: str | None = None
     nuisances: Mapping[str, float] = field(default_factory=dict)
     blinded: bool = False
+    parabolic: bool = True
+    intervals: Mapping[str, tuple[float, float]] = field(default_factory=dict)
 
     @property
     def mass_error(self) -> float:
@@ -72,7 +77,7 @@ class JointResult(Fitted):
         """Plain values for JSON, with None in place of NaN."""
         names = (
             "mass mass_error width width_error correlation valid reason chi2 ndf p_value "
-            "covariance template_covariance fit_range nuisances blinded contours"
+            "covariance template_covariance fit_range nuisances blinded contours parabolic intervals"
         )
         return {name: plain(getattr(self, name)) for name in names.split()}
 
@@ -90,6 +95,11 @@ class JointResult(Fitted):
             "width": measured(self.width, self.width_error, self.blinded),
             "correlation": f"{self.correlation:.2f}",
             "χ²/ndf": goodness(self.chi2, self.ndf),
+            **{
+                f"{k}, Minos": not_parabolic(v)
+                for k, v in self.intervals.items()
+                if not self.parabolic
+            },
         }
 
     def __repr__(self) -> str:
@@ -121,11 +131,17 @@ def fit_joint(
     backgrounds, profile
         As in `fit_all`.
     """
-    warn_of_other_cuts(data, templates)
+    check_data(data, templates)
     likelihood = Likelihood(
-        data, templates, "mt", fit_range, merge=True, backgrounds=backgrounds, profile=profile
+        data,
+        templates,
+        "mt",
+        fit_range,
+        free=[MASS, WIDTH],
+        backgrounds=backgrounds,
+        profile=profile,
     )
-    if (ndf := len(likelihood.counts) - len(likelihood.parts) - 2) < 0:
+    if len(likelihood.counts) < len(likelihood.parts) + 2:
         reason = "The events fill fewer than three bins, too few for two parameters."
         return JointResult(likelihood.fit_range, reason=reason)
     minimum = Minimum(likelihood, [MASS, WIDTH], *likelihood.reference[:2])
@@ -133,7 +149,16 @@ def fit_joint(
     result = JointResult(likelihood.fit_range, mass, width, reason=minimum.reason)
     if minimum.reason:
         return result
-    covariance = np.array(minimum.minuit.covariance)
+    covariance, intervals, parabolic = np.array(minimum.minuit.covariance), {}, True
+    for index, name in enumerate(PARAMETERS):
+        if (minos := minimum.minos(index)) is None:
+            return replace(result, reason=minimum.reason)
+        intervals[name] = getattr(result, name) + minos[0], getattr(result, name) + minos[1]
+        if not is_parabolic(hesse := minimum.errors[index], minos):
+            parabolic, stretch = False, (minos[1] - minos[0]) / (2 * hesse)
+            covariance[index] *= stretch
+            covariance[:, index] *= stretch
+    chi2, ndf, poor = minimum.goodness()
     noise = [
         group_noise(templates, "mt", minimum.response(index), mass=mass, width=width)
         for index in (MASS, WIDTH)
@@ -149,9 +174,12 @@ def fit_joint(
         covariance=covariance[:2, :2],
         template_covariance=None if noise[0] is None else np.array(noise) @ np.array(noise).T,
         contours=contours,
-        chi2=likelihood.chi2(minimum.point),
+        chi2=chi2,
         ndf=ndf,
-        valid=True,
+        valid=poor is None,
+        reason=poor,
+        parabolic=parabolic,
+        intervals=intervals,
         nuisances=minimum.nuisances(),
     )
 

@@ -5,7 +5,6 @@ Its parameters are mass and width, and then the nuisance parameters in the order
 
 from __future__ import annotations
 
-import json
 from collections.abc import Sequence
 from functools import reduce
 from typing import Any, NamedTuple
@@ -14,12 +13,13 @@ import hist
 import numpy as np
 
 from d0recoil._typing import Floats, Integers
-from d0recoil.errors import InputError, warn
+from d0recoil.errors import InputError
 from d0recoil.fitting.backgrounds import Background, check_backgrounds
 from d0recoil.fitting.nuisances import changes
 from d0recoil.fitting.rebinning import align, find_cuts, mean_weights, merge_sparse, merged
 from d0recoil.templates.channels import with_rows
-from d0recoil.templates.templates import Templates, other_cuts, reweighted_variances
+from d0recoil.templates.smoothing import SmoothMasses, is_rough
+from d0recoil.templates.templates import Templates, reweighted_variances
 
 PARAMETERS = ("mass", "width")
 _STEP = 1e-3
@@ -45,20 +45,12 @@ class _Model(NamedTuple):
     relative: Floats
 
 
-def warn_of_other_cuts(data: Any, templates: Templates) -> None:
-    applied = json.loads(getattr(data, "selection", "{}"))
-    if differences := other_cuts(applied, templates.selection):
-        warn(
-            f"The data were selected otherwise than the templates, which biases the fit: "
-            f"{differences}. Give both one Selection, and select_w the detector's radius."
-        )
-
-
 class Likelihood:
     """-ln L = -scale Σ n ln p + Σ pull² / 2, where p adds up to each channel's share of the data.
 
     With ``normalisation``, that region below the fit range is one more bin. ``sources`` has the
     source of uncertainty of each nuisance parameter, and ``parts`` the bins of each channel.
+    The templates are ``smoothed`` if they are too rough for a fit of the parameters ``free``.
     """
 
     def __init__(
@@ -69,7 +61,7 @@ class Likelihood:
         fit_range: tuple[float, float],
         *,
         normalisation: tuple[float, float] | None = None,
-        merge: bool = False,
+        free: Sequence[int] = (0,),
         backgrounds: Sequence[Background] = (),
         profile: Sequence[str] = (),
     ) -> None:
@@ -114,7 +106,6 @@ class Likelihood:
             raise InputError(f"The data have no events with {where}. Check the range and the unit.")
         self.scale = self.total / float(variances[in_use].sum())
 
-        self._totals = self.fine.sum(axis=0)
         generated = self.fine.sum(axis=1)
         if not (generated[in_use].sum() > 0 and generated.sum() > 0):
             raise InputError(f"The templates have no events with {where}. Simulate more events.")
@@ -133,24 +124,78 @@ class Likelihood:
         shape = templates.line_shape
         self.reference = np.array([shape.mass, shape.width, *np.zeros(len(self.sources))])
 
-        def fitted_cuts(contents: Floats, scatter: Floats | None, start: int = 0) -> Integers:
-            ratio = self.scale * self.total / generated[in_use].sum()
-            if merge:
-                return merge_sparse(start + first, start + last, contents, scatter, ratio)
-            return start + cuts
+        def in_channels(merge: bool) -> Integers:
+            own = (fitted_cuts(generated, self.scatter, merge, start) for start in starts)
+            return np.concatenate(
+                [np.append(a + below, b) for a, b in zip(starts, own, strict=True)]
+            )
 
-        self._cuts = np.concatenate(
-            [
-                np.append(start + below, fitted_cuts(generated, self.scatter, start))
-                for start in starts
-            ]
-        )
-        summed = fitted_cuts(
-            self._summed(generated), None if self.scatter is None else self._summed(self.scatter)
-        )
+        def fitted_cuts(
+            rows: Floats, scatter: Floats | None, merge: bool, start: int = 0
+        ) -> Integers:
+            ratio = self.scale * self.total / generated[in_use].sum()
+            return (
+                merge_sparse(start + first, start + last, rows, scatter, ratio)
+                if merge
+                else start + cuts
+            )
+
+        self._cuts, self._range = in_channels(merge=1 in free), slice(needed[0], last)
+        self.smoothed = self._smooth_if_rough(in_use, free)
+        self._totals = self.fine.sum(axis=0)
+        if self.smoothed:
+            self._cuts = in_channels(merge=True)
+        scatter = None if self.scatter is None else self._summed(self.scatter)
+        summed = fitted_cuts(self._summed(generated), scatter, 1 in free or bool(self.smoothed))
         shared = reduce(np.intersect1d, [each.cuts for each in shapes], shared)
         self._shown = np.union1d(shared[(shared < first) | (shared > last)], summed)
         self._keep_predicted_bins(in_use[self._cuts[:-1]], names or (observable,))
+
+    def _smooth_if_rough(self, in_use: Any, free: Sequence[int]) -> SmoothMasses | None:
+        if self.scatter is None:
+            return None
+        dispersion = float(np.sum(self.scatter[in_use] ** 2) / np.abs(self.fine[in_use]).sum())
+        matrix, events = (
+            merged(self.fine, self._cuts)[in_use[self._cuts[:-1]]],
+            self.scale * self.total,
+        )
+        if not any(is_rough(matrix, dispersion, self.templates, each, events) for each in free):
+            return None
+        # Channels share the splines. That loses what their differences tell, but brings no bias.
+        rows, centres = self._range, (self.edges[1:] + self.edges[:-1]) / 2
+        smoothed = SmoothMasses(
+            self._summed(self.fine)[rows], centres[rows], dispersion, self.templates
+        )
+        contents, reweighting = (
+            self._summed(self.fine)[rows].sum(axis=1),
+            self.templates.reweighting,
+        )
+        starts = self._cuts[self._cuts < rows.stop] - rows.start
+        steps = _STEP * np.eye(2)[list(free)]
+        point = self.reference[:2]
+        slopes = [(reweighting(*point + h) - reweighting(*point - h)) / (2 * _STEP) for h in steps]
+        smoothed.discount(
+            contents, min(smoothed.fake_share(contents, starts, each) for each in slopes)
+        )
+        self.fine = self.fine.copy()
+        for channel in np.split(self.fine, len(self._starts)):
+            channel[rows] = channel[rows].sum(axis=1, keepdims=True) * smoothed.shares
+        return smoothed
+
+    def template(self, point: Floats) -> Floats:
+        """The signal's share of all selected events in each fine bin."""
+        weights = self.templates.reweighting(point[0], point[1])
+        return np.asarray(self.fine @ weights / (self._totals @ weights))
+
+    def smoothed_noise(self, point: Floats, score: Floats) -> Floats | None:
+        """The error of the signal's mean score: a part for each group, and then for the splines."""
+        if self.smoothed is None or self.scatter is None:
+            return None
+        template, sizes = self.template(point), self.fine.sum(axis=1)
+        groups = (score * template / np.where(sizes != 0, sizes, np.inf)) @ self.scatter
+        weights = self.templates.reweighting(point[0], point[1])
+        factors = self._summed(score * sizes)[self._range] / (self._totals @ weights)
+        return np.append(groups, self.smoothed.noise(factors, weights))
 
     def _summed(self, rows: Floats) -> Floats:
         """The sum over channels."""
@@ -222,6 +267,31 @@ class Likelihood:
         terms = expected - self.counts - self.counts * np.log(expected / self._saturated)
         return float(self.scale * terms.sum() + point[2:] @ point[2:] / 2)
 
+    def profiled(self, leading: Floats) -> Floats:
+        """The point that starts with these values, and has the variations at their best.
+
+        Newton's method is much faster at that than Minuit, with the hundred members of a PDF set.
+        """
+        point, relative = np.append(leading, self.reference[len(leading) :]), self._model.relative
+        if len(point) == len(leading):
+            return point
+        background = self._model.shapes @ self.fractions(point)
+        slopes = (self._mixture(point, self._model) - background)[:, None] * relative
+        for _ in range(30):
+            expected = self.total * self.probabilities(point)
+            logs = slopes / np.maximum(self._mixture(point, self._model), 1e-100)[:, None]
+            for part in self.parts.values():
+                logs[part] -= expected[part] @ logs[part] / expected[part].sum()
+            gradient = self.scale * self.counts @ logs - point[len(leading) :]
+            curvature = self.scale * (logs.T * expected) @ logs + np.eye(len(gradient))
+            step = np.linalg.solve(curvature, gradient)
+            while self(point + np.pad(step, (len(leading), 0))) > self(point) + 1e-6:
+                step /= 2
+            point[len(leading) :] += step
+            if not step @ gradient > 1e-9:
+                break
+        return point
+
     def gradients(self, point: Floats) -> Floats:
         """d ln p / d parameter, with a row for each parameter."""
         steps = _STEP * np.eye(len(point))
@@ -243,12 +313,20 @@ class Likelihood:
         fine[self._cuts[0] : self._cuts[-1]] = np.repeat(every, np.diff(self._cuts))
         return fine
 
+    def in_bins(self, fine: Floats) -> Floats:
+        """Values on the templates' bins, summed in the bins in use."""
+        return np.asarray(merged(fine, self._cuts)[self._used])
+
     def _compare(self, point: Floats, cuts: Integers) -> Floats:
         """Data, prediction and background between any cuts, each followed by its variance."""
         model, selected = self._between(cuts), self.selected(point)[cuts[:-1]]
         weights, fractions = self.templates.reweighting(point[0], point[1]), self.fractions(point)
         scatter = None if self.scatter is None else merged(self.scatter, cuts)
         signal = reweighted_variances(model.matrix, scatter, weights)
+        if self.smoothed and scatter is not None:  # the masses of a bin no longer fluctuate
+            sizes = model.matrix.sum(axis=1)
+            mean = model.matrix @ weights / np.where(sizes != 0, sizes, np.inf)
+            signal = np.sum(scatter**2, axis=1) * mean**2
         signal *= ((1 - fractions.sum()) / (self._totals @ weights)) ** 2
         background = merged(self.shape_variances, cuts) @ fractions**2
         return np.array([
@@ -261,6 +339,12 @@ class Likelihood:
         """Pearson's χ², with the variance of the prediction, plus the squared pulls."""
         chi = _chi(self._compare(point, self._cuts))[self._used]
         return float(np.nansum(chi**2) + point[2:] @ point[2:])
+
+    @property
+    def events_in_range(self) -> float:
+        """The effective number, without those that only normalise."""
+        firsts = [part.start for part in self.parts.values()] if self.normalisation else []
+        return self.scale * (self.total - float(self.counts[firsts].sum()))
 
     def comparison(self, point: Floats) -> Comparison:
         """Summed over the channels."""

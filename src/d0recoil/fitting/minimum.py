@@ -10,7 +10,8 @@ from iminuit import Minuit
 
 from d0recoil._typing import Floats
 from d0recoil.fitting.likelihood import PARAMETERS, Likelihood
-from d0recoil.fitting.results import FitResult, Response, Scan
+from d0recoil.fitting.results import SCAN_POINTS, FitResult, Response, Scan
+from d0recoil.fitting.validity import is_parabolic, misfit
 
 MASS, WIDTH = 0, 1
 # Below this variance of d ln p / d parameter, in GeV⁻², there is only round-off.
@@ -30,12 +31,14 @@ class Minimum:
         self.errors = np.full(len(self.point), np.nan)
         mass, width = likelihood.reference[:2]
         self.limits = [(max(mass - 10, mass / 2), mass + 10), (width / 20, width * 10)]
-        self.minuit = Minuit(
-            likelihood.__call__,
-            self.point,
-            name=[*PARAMETERS, *(f"pull{k}" for k in range(len(self.point) - 2))],
-        )
+        # Minuit sees the backgrounds, and the likelihood profiles the variations itself.
+        self._size = size = 2 + len(likelihood.backgrounds)
+        names = [*PARAMETERS, *(f"pull{k}" for k in range(size - 2))]
+        self.minuit = Minuit(self._cost, self.point[:size], name=names)
         self.reason = self._minimise()
+
+    def _cost(self, point: Floats) -> float:
+        return self.likelihood(self.likelihood.profiled(point[: self._size]))
 
     def _with(self, index: int, value: float) -> Floats:
         point = self.point.copy()
@@ -48,27 +51,47 @@ class Minimum:
         for index in self.free:
             if information[index] < _NO_INFORMATION:
                 self.point[self.free] = np.nan
-                return f"The templates do not depend on the {PARAMETERS[index]} in the fit range."
+                hint = ", as far as their few events can tell" * bool(likelihood.smoothed)
+                return f"The templates do not depend on the {PARAMETERS[index]} in the fit range{hint}."
         minuit.errordef, minuit.tol = Minuit.LIKELIHOOD, 1e-3
         minuit.errors = 1.0
-        minuit.fixed = [index not in self.floating for index in range(len(self.point))]
+        minuit.fixed = [index not in self.floating for index in range(self._size)]
         for index in self.free:
             # Start inside the right valley, however far the data are from the reference.
             grid = np.geomspace(*self.limits[index], 14)[1:-1]
-            self.point[index] = min(grid, key=lambda value: likelihood(self._with(index, value)))
+            self.point[index] = min(grid, key=lambda value: self._cost(self._with(index, value)))
             minuit.values[index], minuit.limits[index] = self.point[index], self.limits[index]
             expected = (likelihood.scale * likelihood.total * information[index]) ** -0.5
             minuit.errors[index] = min(expected, 0.5)
         for _ in range(2):
-            likelihood.calibrate(np.array(minuit.values), self.free)
+            likelihood.calibrate(likelihood.profiled(np.array(minuit.values)), self.free)
             minuit.migrad()
         minuit.hesse()
-        self.point, self.errors = np.array(minuit.values), np.array(minuit.errors)
+        self.point, self.errors = (
+            likelihood.profiled(np.array(minuit.values)),
+            np.array(minuit.errors),
+        )
         for index in self.free:
             for side, limit in zip(("lower", "upper"), self.limits[index], strict=True):
-                if likelihood(self._with(index, limit)) - likelihood(self.point) < 0.5:
+                if self._cost(self._with(index, limit)) - likelihood(self.point) < 0.5:
                     return _at_limit(index, side)
         return None if minuit.valid and minuit.accurate else "Minuit found no proper minimum."
+
+    def minos(self, index: int) -> tuple[float, float] | None:
+        """The interval about the minimum. Without one, ``reason`` says why the fit is not valid."""
+        found = self.minuit.minos(PARAMETERS[index]).merrors[PARAMETERS[index]]
+        if found.at_lower_limit or found.at_upper_limit:
+            self.reason = _at_limit(index, "lower" if found.at_lower_limit else "upper")
+        elif not found.is_valid:
+            self.reason = f"The likelihood gives no interval for the {PARAMETERS[index]}."
+        return None if self.reason else (found.lower, found.upper)
+
+    def goodness(self) -> tuple[float, int, str | None]:
+        """χ², its degrees of freedom, and why it makes the fit invalid, if it does."""
+        likelihood = self.likelihood
+        chi2, deviance = likelihood.chi2(self.point), 2 * likelihood(self.point)
+        ndf = len(likelihood.counts) - len(likelihood.parts) - len(self.free)
+        return chi2, ndf, misfit(chi2, deviance, ndf, likelihood.events_in_range)
 
     def inverse_information(self) -> tuple[Floats, Floats]:
         """The expected covariance of the floating parameters, and the expected curvature of all."""
@@ -78,7 +101,7 @@ class Minimum:
         curvature = (gradients * expected) @ gradients.T + np.diag(np.arange(len(self.point)) > 1)
         return np.linalg.pinv(curvature[np.ix_(self.floating, self.floating)]), curvature
 
-    def response(self, index: int) -> Response:
+    def response(self, index: int, error: float | None = None) -> Response:
         """The linear response of one free parameter, from the stationarity of the likelihood."""
         likelihood, point = self.likelihood, self.point
         covariance, curvature = self.inverse_information()
@@ -88,33 +111,36 @@ class Minimum:
         score = likelihood.selected(point) * likelihood.spread(per_event)
         # Hesse's error is shared between data and constraints as the expected one is. Raising a
         # background's given fraction is the same as moving the centre of its constraint.
-        stretch = self.errors[index] / np.sqrt(row[position])
+        error = error or self.errors[index]
+        stretch = error / np.sqrt(row[position])
         shifts = stretch * row[len(self.free) :]
         fractions = likelihood.fractions(point)
         centred = score[:, None] - score @ likelihood.shapes
         return Response(
             score=score,
             slope=float(-row @ curvature[self.floating, 1 - index]),
-            stat=float(np.sqrt(max(self.errors[index] ** 2 - shifts @ shifts, 0.0))),
+            stat=float(np.sqrt(max(error**2 - shifts @ shifts, 0.0))),
             shifts=shifts,
             sources=likelihood.sources,
             background_noise=float(
                 np.sqrt(np.sum(centred**2 * likelihood.shape_variances * fractions**2))
             ),
             signal_fraction=float(1 - fractions.sum()),
+            template=likelihood.template(point),
+            smoothed_noise=likelihood.smoothed_noise(point, score),
         )
 
     def nuisances(self) -> dict[str, float]:
         return dict(zip(self.likelihood.sources, self.point[2:].tolist(), strict=True))
 
-    def scan(self, index: int) -> Scan:
+    def scan(self, index: int, error: float) -> Scan:
         low, high = self.limits[index]
-        grid = self.point[index] + self.errors[index] * np.linspace(-3, 3, 25)
+        grid = self.point[index] + error * np.linspace(-3, 3, SCAN_POINTS)
         grid = grid[(grid > low) & (grid < high)]
-        if len(self.floating) > 1:
+        if self.likelihood.backgrounds:
             costs = self.minuit.mnprofile(PARAMETERS[index], grid=grid)[1]
         else:
-            costs = np.array([self.likelihood(self._with(index, value)) for value in grid])
+            costs = np.array([self._cost(self._with(index, value)) for value in grid])
         return Scan(grid, 2 * (costs - self.likelihood(self.point)))
 
     def result(self) -> FitResult:
@@ -130,27 +156,30 @@ class Minimum:
         )
         if np.isnan(result.value):
             return result
+        hesse, (chi2, ndf, poor) = float(self.errors[index]), self.goodness()
         result = replace(
             result,
-            hesse=float(self.errors[index]),
-            chi2=likelihood.chi2(self.point),
-            ndf=len(likelihood.counts) - len(likelihood.parts) - 1,
+            hesse=hesse,
+            chi2=chi2,
+            ndf=ndf,
             nuisances=self.nuisances(),
+            smoothed=bool(likelihood.smoothed),
             **likelihood.comparison(self.point)._asdict(),
         )
-        if self.reason:
-            return result
-        minos = self.minuit.minos(PARAMETERS[index]).merrors[PARAMETERS[index]]
-        if minos.at_lower_limit or minos.at_upper_limit:
-            return replace(
-                result, reason=_at_limit(index, "lower" if minos.at_lower_limit else "upper")
-            )
+        if self.reason or (minos := self.minos(index)) is None:
+            return replace(result, reason=self.reason)
+        parabolic = is_parabolic(hesse, minos)
+        error = hesse if parabolic else (minos[1] - minos[0]) / 2
+        constraints = np.sqrt(np.diag(self.inverse_information()[0]))[1:].tolist()
         return replace(
             result,
-            valid=True,
-            minos=(minos.lower, minos.upper) if minos.is_valid else None,
-            scan=self.scan(index),
-            _response=self.response(index),
+            valid=poor is None,
+            reason=poor,
+            minos=minos,
+            parabolic=parabolic,
+            nuisance_errors=dict(zip(likelihood.sources, constraints, strict=True)),
+            scan=self.scan(index, error),
+            _response=self.response(index, error),
         )
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from d0recoil._typing import Floats
 from d0recoil.errors import InputError
 from d0recoil.fitting.results import FitResult, Response
+from d0recoil.templates.binning import N_GROUPS
 from d0recoil.templates.templates import Templates
 
 # The fit that each parameter is taken from, where another fit holds it.
@@ -40,7 +41,12 @@ class _Chain:
         for result, response in zip(self.results.values(), self.responses, strict=True):
             point = {result.parameter: result.value, result.held_parameter: result.held}
             rows.append(group_noise(templates, result.observable, response, **point))
-        return None if any(row is None for row in rows) else np.array(rows)
+        known = [row for row in rows if row is not None]
+        if len(known) < len(rows):
+            return None
+        # Each smoothed fit has splines of its own.
+        splines = np.diag([np.linalg.norm(row[N_GROUPS:]) for row in known])
+        return np.hstack([[row[:N_GROUPS] for row in known], splines[:, splines.any(axis=0)]])
 
     def parts(self, noise: Floats | None) -> dict[str, Floats]:
         """For each source, a row for each fit alone with independent parts of its error."""
@@ -58,7 +64,7 @@ class _Chain:
         # templates' groups can. Only the small cross terms of the chain rest on that estimate.
         correlation: Floats = np.eye(len(self.responses))
         if noise is not None:
-            correlation = _correlation(noise @ noise.T)
+            correlation = _correlation(noise[:, :N_GROUPS] @ noise[:, :N_GROUPS].T)
         observables = np.array([each.observable for each in self.results.values()])
         for name in set(observables):
             same = np.flatnonzero(observables == name)
@@ -82,6 +88,8 @@ def group_noise(
     templates: Templates, observable: str, response: Response, *, mass: float, width: float
 ) -> Floats | None:
     """Each group's contribution to the error of a fit; they add in quadrature."""
+    if response.smoothed_noise is not None:
+        return response.signal_fraction * response.smoothed_noise
     scatter = templates.scatter(observable)
     if scatter is None:
         return None
@@ -117,6 +125,9 @@ def propagate(results: Mapping[str, FitResult], templates: Templates) -> dict[st
             stat=float(stat[row]),
             uncertainties={"template_statistics": None, **sizes},
             background_shifts={k: v for k, v in impacts.items() if sources[k] == "backgrounds"},
+            impacts=impacts,
+            # What its χ² condemns has its errors now, and takes no part in a budget.
+            _response=result._response if result.valid else None,
         )
     return finished
 

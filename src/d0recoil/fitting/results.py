@@ -14,6 +14,8 @@ from scipy import special
 from d0recoil._html import html_table
 from d0recoil._typing import Floats
 
+SCAN_POINTS = 25
+
 
 class Scan(NamedTuple):
     """-2 Δ ln L against the fitted parameter, with the backgrounds profiled."""
@@ -32,6 +34,8 @@ class Response(NamedTuple):
     sources: Mapping[str, str]  # the source of uncertainty that each of those belongs to
     background_noise: float  # from the finite size of the background histograms
     signal_fraction: float
+    template: Floats  # the signal's shape at the best fit
+    smoothed_noise: Floats | None  # of the mean score, if the templates were smoothed
 
 
 class Fitted:
@@ -73,7 +77,13 @@ class FitResult(Measurement):
     chi2, ndf
         Pearson's χ² with the variance of the templates, and its degrees of freedom.
     valid, reason
-        Whether the result can be used, and if not, why.
+        Whether the result can be used, and if not, why. A fit that only its χ² condemns keeps its
+        value, errors and plots.
+    parabolic
+        Whether both Minos errors are within 10% of Hesse's. If not, quote `interval`; ``stat`` then
+        rests on half its length.
+    smoothed
+        Whether the templates' dependence on the generated mass was too noisy to use unsmoothed.
     fit_range, normalisation
         The fitted bins, and for the width the region that normalises them.
     held, held_from
@@ -86,6 +96,9 @@ class FitResult(Measurement):
         Histograms for plots, and (data - prediction) / σ in their bins.
     nuisances
         For each background and profiled variation, fitted − given, in standard deviations.
+    nuisance_errors, impacts
+        For each of those, its error after the fit, which is 1 before it, and the change of
+        ``value`` when the centre of its constraint rises by 1.
     background_shifts
         The change of ``value`` when each given fraction rises by its uncertainty.
     uncertainties
@@ -118,6 +131,15 @@ class FitResult(Measurement):
     uncertainties: Mapping[str, float | None] = field(default_factory=dict)
     blinded: bool = False
     _response: Response | None = None
+    parabolic: bool = True
+    smoothed: bool = False
+    nuisance_errors: Mapping[str, float] = field(default_factory=dict)
+    impacts: Mapping[str, float] = field(default_factory=dict)
+
+    @property
+    def interval(self) -> tuple[float, float] | None:
+        """The 68% interval from Minos, with the other parameter fixed."""
+        return self.minos and (self.value + self.minos[0], self.value + self.minos[1])
 
     @property
     def parameter(self) -> str:
@@ -138,7 +160,8 @@ class FitResult(Measurement):
         """Plain values for JSON, with None in place of NaN and without the histograms."""
         names = (
             "value stat valid chi2 ndf uncertainties total hesse minos p_value reason fit_range "
-            "normalisation held_parameter held held_from note nuisances blinded scan"
+            "normalisation held_parameter held held_from note nuisances blinded scan parabolic "
+            "interval smoothed nuisance_errors impacts"
         )
         return {name: plain(getattr(self, name)) for name in names.split()}
 
@@ -151,9 +174,10 @@ class FitResult(Measurement):
     def __repr__(self) -> str:
         if not self.valid:
             return f"<FitResult {self.name}: not valid. {self.reason}>"
+        shape = "" if self.parabolic else f", {not_parabolic(self.interval)}"
         return (
             f"<FitResult {self.name}: {measured(self.value, self.stat, self.blinded)}, "
-            f"χ²/ndf {self.chi2:.1f}/{self.ndf}>"
+            f"χ²/ndf {self.chi2:.1f}/{self.ndf}{shape}>"
         )
 
     def _repr_html_(self) -> str:
@@ -163,6 +187,8 @@ class FitResult(Measurement):
         rows = {self.parameter: measured(self.value, self.stat, self.blinded), **rows}
         if self.minos:
             rows["Hesse; Minos"] = "{:.4f}; {:+.4f} {:+.4f} GeV".format(self.hesse, *self.minos)
+        if not self.parabolic:
+            rows["likelihood"] = not_parabolic(self.interval)
         rows["χ²/ndf"] = goodness(self.chi2, self.ndf)
         rows[f"{self.held_parameter} held at"] = f"{self.held:.4f} GeV ({self.held_from})"
         if self.note:
@@ -176,6 +202,11 @@ def chi2_probability(chi2: float, ndf: int) -> float:
 
 def measured(value: float, error: float, blinded: bool) -> str:
     return f"{value:.4f} ± {error:.4f} GeV" + (" (blinded)" if blinded else "")
+
+
+def not_parabolic(interval: tuple[float, float] | None) -> str:
+    low, high = interval or (math.nan, math.nan)
+    return f"not parabolic: the 68% interval is {low:.3f} to {high:.3f} GeV"
 
 
 def goodness(chi2: float, ndf: int) -> str:

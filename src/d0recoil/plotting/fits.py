@@ -173,7 +173,7 @@ def plot_contours(result: JointResult, ax: Axes | None = None) -> dict[str, Any]
     dict
         The artists by name, and the axes as ``"ax"``.
     """
-    if not result.valid:
+    if not (result.valid or result.intervals):
         raise InputError(f"The joint fit has nothing to draw. {result.reason}")
     ax = ax or _new_axes()
     artists: dict[str, Any] = {"ax": ax, "contours": {}}

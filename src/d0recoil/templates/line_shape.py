@@ -62,10 +62,10 @@ class Reweighting:
     def __init__(self, edges: Floats, generated: LineShape) -> None:
         # Far from the peak the ratio is almost flat, so any nearby interval serves for a flow bin.
         self._shape = BinnedShape(np.concatenate([[edges[0] / 2], edges, [edges[-1] * 1.5]]))
-        self._generated = self._shape(generated.mass, generated.width, generated.kind)
+        self.generated = self._shape(generated.mass, generated.width, generated.kind)
 
     def __call__(self, mass: float, width: float) -> Floats:
-        return self._shape(mass, width) / self._generated
+        return self._shape(mass, width) / self.generated
 
 
 def check_line_shape(templates: Templates) -> str | None:
