@@ -26,10 +26,10 @@ PUBLIC = {
         VariedTemplates correction_set pyhf_workspace vary_recoil write_json write_root
     """,
     "d0recoil.fitting": """
-        Background Binning Blinding Channels Combination FitResult Fits JointResult LineShape
-        Templates WeightVariation
-        check_line_shape combine fill_templates fill_templates_from_w fit_all fit_covariances
-        fit_joint fit_mass fit_width
+        Background Binning Blinding ChannelAgreement Channels Combination FitResult Fits JointResult
+        LineShape Templates WeightVariation
+        check_line_shape combine fill_templates fill_templates_from_w fit_all fit_channels
+        fit_covariances fit_joint fit_mass fit_width
         histogram_w scores
     """,
     "d0recoil.io": """
@@ -44,9 +44,9 @@ PUBLIC = {
         systematics
     """,
     "d0recoil.plotting": """
-        figure_style plot_angle plot_contours plot_convergence plot_ensemble plot_event plot_fit
-        plot_library plot_posterior plot_profile plot_recoils plot_scan plot_split_check
-        plot_templates
+        figure_style plot_angle plot_channels plot_contours plot_convergence plot_ensemble
+        plot_event plot_fit plot_library plot_nuisances plot_posterior plot_profile plot_recoils
+        plot_scan plot_split_check plot_templates
     """,
     "d0recoil.processors": """
         ByDataset HistogramOutput LibraryOutput LibraryProcessor OverlayProcessor Reader

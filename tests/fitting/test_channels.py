@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import cache
 
 import awkward as ak
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import uproot
@@ -20,16 +21,20 @@ from d0recoil.fitting import (
     Background,
     Binning,
     Channels,
+    Fits,
     LineShape,
     Templates,
     WeightVariation,
     fill_templates,
     fill_templates_from_w,
     fit_all,
+    fit_channels,
     fit_joint,
     fit_mass,
     histogram_w,
+    likelihood,
 )
+from d0recoil.plotting import plot_nuisances
 from d0recoil.recoil import LibraryBinning, ParameterizedRecoil
 from d0recoil.simulation import Generator, simulate_w
 from d0recoil.uncertainties.budget import Budget
@@ -39,6 +44,12 @@ SHAPE = LineShape(mass=Generator().mass, width=Generator().width)
 CHANNELS = Channels(charge=True, eta=(0, 0.5, 1.05))
 DETECTOR, RECOIL = Detector(), ParameterizedRecoil()
 HEAVIER = {"heavier": WeightVariation(column="heavier")}
+
+
+@pytest.fixture(autouse=True)
+def unsmoothed(monkeypatch):
+    """Exact comparisons need the templates as they were filled, which are small to save time."""
+    monkeypatch.setattr(likelihood, "is_rough", lambda *_: False)
 
 
 @cache
@@ -211,3 +222,62 @@ def test_a_named_source_reaches_every_total():
     assert budget.to_dict()["sources"]["pdf"]["group"] == "W production"
     assert "fsr" in budget.notes
     assert "pdf" not in budget.notes
+
+
+def with_members(kind, masses):
+    """Templates whose variation has the shapes of these shifted masses."""
+    members = {
+        name: templates().matrix(name)
+        @ np.transpose([templates().reweighting(SHAPE.mass + m, SHAPE.width) for m in masses])
+        for name in templates().hists
+    }
+    return templates()._with_variation("x", kind, members)
+
+
+@pytest.mark.parametrize(
+    ("kind", "masses", "size"),
+    [
+        ("hessian", [0, 0.03, -0.04], 0.05),
+        ("hessian", [0.05, *[0.06, 0.04] * 8], 0.04),
+        ("replicas", [0.03, 0.05, 0.07], 0.02),
+        ("envelope", [0.01, -0.04, 0.03], 0.04),
+    ],
+)
+def test_each_kind_of_weights_is_a_row_of_the_budget_or_profiled(kind, masses, size):
+    varied = with_members(kind, masses)
+    asimov = {name: varied.at(name) for name in varied.hists}
+    for profile in ([], ["x"]):
+        results = fit_all(asimov, varied, profile=profile)
+        budget = Budget(tuple(results))
+        budget.add_from_templates("x", results, varied, group="W production")
+        found = [each.uncertainties["x"] for each in budget.apply(results).values()]
+        assert found == pytest.approx([size, size, size, 0], abs=0.002)
+        if kind == "envelope" and not profile:  # heavier templates give a lighter fit
+            assert budget.shifts["x"]["x[2]"][0] == pytest.approx(-0.03, abs=0.002)
+
+
+def test_a_channel_with_another_mass_disagrees():
+    asimov = {name: templates().at(name) for name in templates().hists}
+    for name, each in asimov.items():
+        each.view(flow=True)[:, 2] = templates().at(name, SHAPE.mass + 1).view(flow=True)[:, 2]
+    results = fit_all(asimov, templates(), Fits(mass_mt=(60, 90)), profile=["heavier"])
+    (found,) = fit_channels(asimov, templates(), results).values()
+    values = np.array(list(found.differences.values()))
+    assert values - values[0] == pytest.approx([0, 0, 1, 0], abs=0.01)
+    assert found.ndf == 3
+    assert found.p_value < 1e-6
+    assert found.plot()["channels"].lines[0].get_xdata() == pytest.approx(1000 * values)
+    bars = plot_nuisances(results["mass_mt"])["impacts"]
+    assert [each.get_width() for each in bars] == pytest.approx([-40, -30], rel=0.15)
+    plt.close("all")
+
+
+def test_channels_with_their_own_backgrounds_agree():
+    signal = templates().at("mt")
+    jets = signal.copy().reset()
+    jets.fill(50 + np.random.default_rng(1).exponential(20, 50_000), "plus_eta_0_0.5")
+    mixed = signal + jets * (0.03 / 0.97 * signal.sum(flow=True).value / 50_000)
+    options = {"backgrounds": [Background("jets", {"mt": jets}, 0.03, 0.003)]}
+    results = fit_all({"mt": mixed}, templates(), Fits(mass_mt=(60, 90)), **options)
+    found = fit_channels({"mt": mixed}, templates(), results, **options)["mass_mt"]
+    assert list(found.differences.values()) == pytest.approx([0] * 4, abs=0.002)

@@ -1,5 +1,6 @@
 """Templates, likelihood fits and their results."""
 
+from d0recoil.fitting.agreement import ChannelAgreement, fit_channels
 from d0recoil.fitting.backgrounds import Background
 from d0recoil.fitting.blinding import Blinding
 from d0recoil.fitting.combination import Combination, combine
@@ -18,6 +19,7 @@ __all__ = [
     "Background",
     "Binning",
     "Blinding",
+    "ChannelAgreement",
     "Channels",
     "Combination",
     "FitResult",
@@ -31,6 +33,7 @@ __all__ = [
     "fill_templates",
     "fill_templates_from_w",
     "fit_all",
+    "fit_channels",
     "fit_covariances",
     "fit_joint",
     "fit_mass",

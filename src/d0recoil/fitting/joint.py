@@ -90,16 +90,13 @@ class JointResult(Fitted):
     def _summary(self) -> dict[str, str]:
         if not self.valid:
             return {"not valid": self.reason or ""}
+        intervals = {} if self.parabolic else self.intervals
         return {
             "mass": measured(self.mass, self.mass_error, self.blinded),
             "width": measured(self.width, self.width_error, self.blinded),
             "correlation": f"{self.correlation:.2f}",
             "χ²/ndf": goodness(self.chi2, self.ndf),
-            **{
-                f"{k}, Minos": not_parabolic(v)
-                for k, v in self.intervals.items()
-                if not self.parabolic
-            },
+            **{f"{name}, Minos": not_parabolic(each) for name, each in intervals.items()},
         }
 
     def __repr__(self) -> str:

@@ -5,7 +5,7 @@ Its parameters are mass and width, and then the nuisance parameters in the order
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -231,6 +231,17 @@ class Likelihood:
         self._filled, ends = np.flatnonzero(totals > 0), channel[:-1][used].searchsorted
         self.parts = {names[k]: slice(ends(k), ends(k + 1)) for k in self._filled.tolist()}
         self._shares = totals[self._filled] / totals[self._filled].sum()
+
+    def fix_variations(self, values: Mapping[str, float]) -> None:
+        """Put the profiled variations into the templates at these values, and profile none."""
+        names, kept = list(self.sources), len(self.backgrounds)
+        sizes = self.fine.sum(axis=1)
+        moved = self._changes @ np.array([values[name] for name in names[kept:]])
+        self.fine = self.fine * (1 + moved / np.where(sizes > 0, sizes, np.inf))[:, None]
+        self._totals, self._changes = self.fine.sum(axis=0), self._changes[:, :0]
+        self.sources = {name: self.sources[name] for name in names[:kept]}
+        self.reference = self.reference[: 2 + kept]
+        self._model = _Model(*(each[self._used] for each in self._between(self._cuts)))
 
     def fractions(self, point: Floats) -> Floats:
         """The backgrounds' shares of all selected events."""

@@ -51,8 +51,8 @@ class Minimum:
         for index in self.free:
             if information[index] < _NO_INFORMATION:
                 self.point[self.free] = np.nan
-                hint = ", as far as their few events can tell" * bool(likelihood.smoothed)
-                return f"The templates do not depend on the {PARAMETERS[index]} in the fit range{hint}."
+                where = "in the fit range" + ", beyond their own noise" * bool(likelihood.smoothed)
+                return f"The templates do not depend on the {PARAMETERS[index]} {where}."
         minuit.errordef, minuit.tol = Minuit.LIKELIHOOD, 1e-3
         minuit.errors = 1.0
         minuit.fixed = [index not in self.floating for index in range(self._size)]

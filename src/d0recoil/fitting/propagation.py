@@ -9,6 +9,7 @@ import numpy as np
 
 from d0recoil._typing import Floats
 from d0recoil.errors import InputError
+from d0recoil.fitting.nuisances import deviations
 from d0recoil.fitting.results import FitResult, Response
 from d0recoil.templates.binning import N_GROUPS
 from d0recoil.templates.templates import Templates
@@ -171,3 +172,17 @@ def fit_covariances(results: Mapping[str, FitResult], templates: Templates) -> d
     embedding = np.eye(len(results))[:, [name in chain.results for name in results]] @ chain.matrix
     parts = chain.parts(chain.template_noise(templates))
     return {source: embedding @ each @ each.T @ embedding.T for source, each in parts.items()}
+
+
+def variation_shifts(
+    results: Mapping[str, FitResult], templates: Templates, name: str
+) -> dict[str, Floats]:
+    """For each member of a variation, the shift of each valid fit if it made the templates."""
+    chain, direct = _Chain(results), []
+    for result, response in zip(chain.results.values(), chain.responses, strict=True):
+        members = deviations(templates, result.observable, name)
+        nominal = templates.matrix(result.observable).sum(axis=1)
+        moved = np.array(list(members.values())) / np.where(nominal > 0, nominal, np.inf)
+        moved = (moved - (moved @ response.template)[:, None]) * response.template
+        direct.append(-response.signal_fraction * moved @ response.score)
+    return dict(zip(members, (chain.matrix @ direct).T, strict=True)) if direct else {}

@@ -1,5 +1,6 @@
 """Figures from results. Each function takes axes, returns its artists and saves nothing."""
 
+from d0recoil.plotting.channels import plot_channels, plot_nuisances
 from d0recoil.plotting.checks import plot_split_check
 from d0recoil.plotting.fits import plot_contours, plot_fit, plot_scan, plot_templates
 from d0recoil.plotting.library import plot_library
@@ -10,12 +11,14 @@ from d0recoil.plotting.unfolded import plot_angle, plot_posterior, plot_profile,
 __all__ = [
     "figure_style",
     "plot_angle",
+    "plot_channels",
     "plot_contours",
     "plot_convergence",
     "plot_ensemble",
     "plot_event",
     "plot_fit",
     "plot_library",
+    "plot_nuisances",
     "plot_posterior",
     "plot_profile",
     "plot_recoils",

@@ -122,6 +122,13 @@ class Templates:
             selection={**other.selection, **self.selection},
         )
 
+    def _channel(self, name: str) -> Templates:
+        hists, groups, varied = (
+            {observable: each[..., name] for observable, each in part.items()}
+            for part in (self.hists, self.groups, self.varied)
+        )
+        return replace(self, hists=hists, groups=groups, varied=varied, channels=Channels())
+
     def _axes(self) -> dict[str, list[Any]]:
         return {name: list(each.axes) for name, each in self.hists.items()}
 

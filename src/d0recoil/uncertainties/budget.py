@@ -10,7 +10,7 @@ import numpy as np
 
 from d0recoil._typing import Floats
 from d0recoil.fitting.combination import Combination, combine
-from d0recoil.fitting.propagation import fit_covariances
+from d0recoil.fitting.propagation import fit_covariances, variation_shifts
 from d0recoil.fitting.results import FitResult, plain
 from d0recoil.templates.templates import Templates
 
@@ -88,9 +88,25 @@ class Budget:
         self.covariances.pop(source, None)
         self.add_covariance(source, np.outer(largest, largest), **row)
 
+    def add_from_templates(
+        self, source: str, results: Mapping[str, FitResult], templates: Templates, **row: str
+    ) -> None:
+        """The templates' variation of this name. If the fits profiled it, they have its size."""
+        self.describe(source, **row)
+        valid = {name: results[name] for name in self.names}
+        if all(each.uncertainties.get(source) is not None for each in valid.values()):
+            self.shifts[source] = {}  # evaluated, though not here
+            return
+        shifts = variation_shifts(valid, templates, source)
+        if templates.variations[source][0] == "envelope":
+            self.add_alternatives(source, shifts)
+        else:
+            for member, shift in shifts.items():
+                self.add_variation(source, {member: shift})
+
     def leave_out(self, why: str, source: str | None = None, **row: str) -> None:
         """Say why a source is not evaluated; by default, all that the fits do not evaluate."""
-        known = {*self.covariances, *self.notes, "backgrounds", "template_statistics"}
+        known = {*self.covariances, *self.notes, *self.shifts, "backgrounds", "template_statistics"}
         for name in [source] if source else [each for each in self.sources if each not in known]:
             self.describe(name, **row)
             self.notes[name] = why

@@ -1,0 +1,109 @@
+"""Errors of small samples, and what makes a fit valid. studies/pulls.py is the long version."""
+
+from dataclasses import replace
+
+import hist
+import numpy as np
+import pytest
+from fitting import toy
+
+from d0recoil.errors import AnalysisWarning
+from d0recoil.fitting import (
+    Blinding,
+    LineShape,
+    Templates,
+    fit_all,
+    fit_joint,
+    fit_mass,
+    fit_width,
+    scores,
+)
+from d0recoil.templates.binning import N_GROUPS
+
+
+def wide(n, rng, **shape):
+    """The generated mass, and MT with 10 GeV more noise."""
+    m, pt = toy.generate(n, rng, **shape)
+    return m, np.abs(2 * pt + rng.normal(0, 10, n))
+
+
+def wide_templates(n, rng):
+    templates, (m, mt) = Templates.empty(LineShape(mass=toy.MASS, width=toy.WIDTH)), wide(n, rng)
+    templates.hists["mt"].fill(mt, m)
+    templates.groups["mt"].fill(mt, np.arange(n) % N_GROUPS)
+    return templates
+
+
+def test_pulls_of_500_candidates_with_templates_of_three_times_as_many():
+    rng, results = np.random.default_rng(1), []
+    for _ in range(60):
+        data = toy.histograms({"mt": wide(500, rng, mass=81.4)[1]})["mt"]
+        results.append(fit_mass(data, wide_templates(1500, rng)))
+    assert all(each.valid and each.smoothed for each in results)
+    pulls = np.array([(each.value - 81.4) / each.total for each in results])
+    # 60 samples know the mean to 0.13 and the width to 0.09.
+    assert pulls.mean() == pytest.approx(0, abs=0.4)
+    assert pulls.std() == pytest.approx(1, abs=0.27)
+    large = wide_templates(1_000_000, rng)
+    exact = fit_mass(toy.from_values("mt", large.at("mt", 81.4).values(flow=True)), large)
+    expected = exact.stat * np.sqrt(1_000_000 / 500)
+    assert np.median([each.stat for each in results]) == pytest.approx(expected, rel=0.15)
+
+
+def test_smoothing_follows_a_sharp_edge_to_another_mass_and_width():
+    small = toy.make_templates(100_000, np.random.default_rng(2))
+    shifts = [
+        fit_all(toy.expected(toy.large_templates(), 1e5, *point), small)
+        for point in ((80.4, 2.1), (81.0, 2.4))
+    ]
+    assert shifts[0]["mass_mt"].smoothed
+    moved = [shifts[1][name].value - each.value for name, each in shifts[0].items()]
+    assert moved == pytest.approx([0.6, 0.6, 0.6, 0.3], abs=0.03)
+    assert not fit_mass(toy.expected(small, 1e5)["mt"], toy.large_templates()).smoothed
+
+
+def distorted(n, size):
+    values = toy.expected(toy.large_templates(), n)["mt"].values(flow=True)
+    return toy.from_values("mt", values * (1 + size * np.sin(np.arange(len(values)))))
+
+
+def test_a_gross_chi2_condemns_a_fit_but_leaves_its_numbers():
+    templates = toy.large_templates()
+    data = toy.expected(templates, 1e5) | {"mt": distorted(1e5, 0.3)}
+    with pytest.warns(AnalysisWarning, match="mass_mt is not valid"):
+        results = fit_all(data, templates)
+    result, joint = results["mass_mt"], fit_joint(data["mt"], templates)
+    assert (result.valid, joint.valid, results["mass_pt"].valid) == (False, False, True)
+    assert "do not describe" in result.reason
+    assert "do not describe" in joint.reason
+    assert result.stat == pytest.approx(result.hesse)
+    assert result.prediction is not None
+    assert list(scores(results, templates)) == ["mass_pt", "mass_met", "width_mt"]
+    assert 0.1 < abs(Blinding("x").apply(result).value - result.value) < 0.5
+
+
+def test_millions_of_events_show_a_slight_flaw_without_condemning_the_fit():
+    result = fit_mass(distorted(4e6, 0.02), toy.large_templates())
+    assert result.p_value < 1e-10
+    assert result.valid
+
+
+def test_a_likelihood_that_is_no_parabola_gives_its_interval():
+    templates = toy.large_templates()
+    result = fit_width(toy.expected(templates, 1e5)["mt"], templates)
+    assert result.parabolic
+    skewed = fit_width(toy.expected(templates, 500)["mt"], templates)
+    assert (skewed.valid, skewed.parabolic) == (True, False)
+    low, high = skewed.interval
+    assert np.interp([low, high], *skewed.scan) == pytest.approx(1, abs=0.1)
+    assert skewed.stat == pytest.approx((high - low) / 2)
+    assert f"{low:.3f} to {high:.3f}" in repr(skewed)
+    assert replace(skewed, minos=None).interval is None
+
+
+@pytest.mark.parametrize("weight", [1940.8, 0.3, 20])
+def test_a_histogram_that_lost_its_squared_weights(weight):
+    counts = toy.histograms(toy.observe(5000, np.random.default_rng(3)))["mt"]
+    bare = hist.Hist(counts.axes[0], data=weight * counts.values())
+    with pytest.warns(AnalysisWarning, match="no variances of its own"):
+        fit_mass(bare, toy.large_templates())
