@@ -18,7 +18,7 @@ import numpy as np
 from d0recoil._typing import Floats, Integers
 from d0recoil.detector import Detector
 from d0recoil.events import Selection
-from d0recoil.fitting import LineShape, Templates, fill_templates, fit_all, likelihood
+from d0recoil.fitting import LineShape, Templates, binned, fill_templates, fit_all
 from d0recoil.recoil import ParameterizedRecoil
 from d0recoil.simulation import Generator
 from d0recoil.templates.binning import N_GROUPS
@@ -71,7 +71,7 @@ def main() -> None:
     parser.add_argument("--raw", action="store_true", help="never smooth the templates")
     options = parser.parse_args()
     if options.raw:
-        vars(likelihood)["is_rough"] = lambda *_: False
+        vars(binned)["is_rough"] = lambda *_: False
     truth = population(options.resolution, options.events)
     true = {"mass": truth.line_shape.mass + options.offset, "width": truth.line_shape.width}
     print("candidates, times, fit, valid, smoothed, parabolic, median stat, mean and RMS of pulls")

@@ -25,6 +25,7 @@ from d0recoil.fitting import (
     LineShape,
     Templates,
     WeightVariation,
+    binned,
     fill_templates,
     fill_templates_from_w,
     fit_all,
@@ -32,7 +33,6 @@ from d0recoil.fitting import (
     fit_joint,
     fit_mass,
     histogram_w,
-    likelihood,
 )
 from d0recoil.plotting import plot_nuisances
 from d0recoil.recoil import LibraryBinning, ParameterizedRecoil
@@ -49,7 +49,7 @@ HEAVIER = {"heavier": WeightVariation(column="heavier")}
 @pytest.fixture(autouse=True)
 def unsmoothed(monkeypatch):
     """Exact comparisons need the templates as they were filled, which are small to save time."""
-    monkeypatch.setattr(likelihood, "is_rough", lambda *_: False)
+    monkeypatch.setattr(binned, "is_rough", lambda *_: False)
 
 
 @cache

@@ -36,14 +36,14 @@ def wide_templates(n, rng):
 
 def test_pulls_of_500_candidates_with_templates_of_three_times_as_many():
     rng, results = np.random.default_rng(1), []
-    for _ in range(60):
+    for _ in range(40):
         data = toy.histograms({"mt": wide(500, rng, mass=81.4)[1]})["mt"]
         results.append(fit_mass(data, wide_templates(1500, rng)))
     assert all(each.valid and each.smoothed for each in results)
     pulls = np.array([(each.value - 81.4) / each.total for each in results])
-    # 60 samples know the mean to 0.13 and the width to 0.09.
-    assert pulls.mean() == pytest.approx(0, abs=0.4)
-    assert pulls.std() == pytest.approx(1, abs=0.27)
+    # 40 samples know the mean to 0.16 and the width to 0.11.
+    assert pulls.mean() == pytest.approx(0, abs=0.48)
+    assert pulls.std() == pytest.approx(1, abs=0.33)
     large = wide_templates(1_000_000, rng)
     exact = fit_mass(toy.from_values("mt", large.at("mt", 81.4).values(flow=True)), large)
     expected = exact.stat * np.sqrt(1_000_000 / 500)

@@ -77,7 +77,8 @@ class JointResult(Fitted):
         """Plain values for JSON, with None in place of NaN."""
         names = (
             "mass mass_error width width_error correlation valid reason chi2 ndf p_value "
-            "covariance template_covariance fit_range nuisances blinded contours parabolic intervals"
+            "covariance template_covariance fit_range nuisances blinded contours "
+            "parabolic intervals"
         )
         return {name: plain(getattr(self, name)) for name in names.split()}
 
