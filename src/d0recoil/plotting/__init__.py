@@ -1,6 +1,7 @@
 """Figures from results. Each function takes axes, returns its artists and saves nothing."""
 
 from d0recoil.plotting.calibration import plot_boson_pt, plot_lepton_calibration
+from d0recoil.plotting.channels import plot_channels, plot_nuisances
 from d0recoil.plotting.checks import plot_split_check
 from d0recoil.plotting.correction import plot_correction
 from d0recoil.plotting.fits import plot_contours, plot_fit, plot_scan, plot_templates
@@ -13,6 +14,7 @@ __all__ = [
     "figure_style",
     "plot_angle",
     "plot_boson_pt",
+    "plot_channels",
     "plot_conditions",
     "plot_contours",
     "plot_convergence",
@@ -22,6 +24,7 @@ __all__ = [
     "plot_fit",
     "plot_lepton_calibration",
     "plot_library",
+    "plot_nuisances",
     "plot_posterior",
     "plot_profile",
     "plot_recoils",
