@@ -12,7 +12,8 @@ import uproot
 from reading import _jagged
 
 from d0recoil import Analysis
-from d0recoil.analysis.pipeline import Pipeline
+from d0recoil.analysis.data_stage import w_data
+from d0recoil.analysis.run import Run
 from d0recoil.analysis.workers import open_workers
 
 
@@ -29,7 +30,7 @@ def lzma(baskets: int = 10, repeats: int = 3) -> list[dict[str, Any]]:
         def seconds(count: int) -> float:
             start = time.perf_counter()
             with open_workers(count) as workers:
-                found.append(Pipeline(analysis, workers).w.hists["mt"].values())
+                found.append(w_data(Run(analysis, workers)).hists["mt"].values())
             return time.perf_counter() - start
 
         one, two = np.min([(seconds(1), seconds(2)) for _ in range(repeats)], axis=0)

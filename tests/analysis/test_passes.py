@@ -12,8 +12,9 @@ from experiment import TRUTH
 
 from d0recoil import Analysis, AnalysisWarning, InputError
 from d0recoil.analysis import chunks
+from d0recoil.analysis.data_stage import w_data, z_data
 from d0recoil.analysis.passes import WPass
-from d0recoil.analysis.pipeline import Pipeline
+from d0recoil.analysis.run import Run
 from d0recoil.analysis.stages import Stages
 from d0recoil.analysis.workers import open_workers
 from d0recoil.detector import Detector
@@ -134,9 +135,9 @@ def test_z_and_w_events_of_the_same_files_are_read_together(tmp_path, reads):
     detector = {"preset": "ideal", "resolution": {"constant": 0.01}}
     analysis = Analysis(z=sample, w=sample, detector=detector, selection={"max_recoil": 50})
     with open_workers(1) as workers:
-        run = Pipeline(analysis, workers, Stages(analysis))
-        assert (run.w.cutflow.passed, run.z.cutflow.passed) == (20, 20)
-    assert run.z.match is not None  # which took a second pass, from memory
+        run = Run(analysis, workers, Stages(analysis))
+        assert (w_data(run).cutflow.passed, z_data(run).data.cutflow.passed) == (20, 20)
+    assert z_data(run).data.match is not None  # which took a second pass, from memory
     assert reads["Muon_pt"] == reads["MET_pt"] == 40
 
 

@@ -17,7 +17,9 @@ from coffea import processor
 from coffea.nanoevents import BaseSchema, NanoAODSchema, NanoEventsFactory
 
 from d0recoil import Analysis, AnalysisWarning, InputError
-from d0recoil.analysis.pipeline import Pipeline
+from d0recoil.analysis.data_stage import w_data
+from d0recoil.analysis.fast_source import model
+from d0recoil.analysis.run import Run
 from d0recoil.analysis.workers import open_workers
 from d0recoil.detector import Detector
 from d0recoil.events import Selection, flat_columns, recoil, select_library_z
@@ -101,7 +103,7 @@ def test_coffea_matches_and_averages_the_luminosity_as_an_analysis_does(folder, 
     )
 
     with open_workers(1) as workers:
-        window = Pipeline(analysis, workers)._model["detector"].window
+        window = model(Run(analysis, workers))["detector"].window
     for given in ({"data": outputs["w"]}, {}):
         own = TemplateProcessor(found, line_shape=SHAPE, **given).detector.window
         assert own.luminosity is None
@@ -134,7 +136,7 @@ def test_a_dask_awkward_array_is_refused_with_the_way_out():
 def test_w_histograms_are_those_that_an_analysis_fills(folder, outputs):
     sample = Sample(files=folder / "w.root")
     with open_workers(1) as workers:
-        assert_same(outputs["w"], Pipeline(Analysis(z=sample, w=sample), workers).w)
+        assert_same(outputs["w"], w_data(Run(Analysis(z=sample, w=sample), workers)))
     assert outputs["w"].cutflow.passed == 2000
 
 

@@ -3,15 +3,23 @@
 from __future__ import annotations
 
 import os
-from typing import Any, Self
+from typing import Any, Self, cast
 
 from d0recoil.analysis import toml_file
+from d0recoil.analysis.boson_stage import boson_pt
+from d0recoil.analysis.correction_stage import Fitted, correction, start_correction
+from d0recoil.analysis.data_stage import w_data, z_data
+from d0recoil.analysis.detector_stage import detector_calibration
 from d0recoil.analysis.fit_stage import fit
-from d0recoil.analysis.pipeline import Pipeline
+from d0recoil.analysis.lepton_stage import lepton_calibration
+from d0recoil.analysis.library_stage import checked_library, library, start_check
 from d0recoil.analysis.result import Result
+from d0recoil.analysis.run import Run
 from d0recoil.analysis.settings import AnalysisSettings
 from d0recoil.analysis.stages import Stages
+from d0recoil.analysis.w_like import w_like
 from d0recoil.analysis.workers import Progress, open_workers
+from d0recoil.correction import RecoilCorrection
 from d0recoil.errors import InputError, gathered_warnings
 from d0recoil.recoil import RecoilLibrary
 
@@ -37,7 +45,22 @@ class Analysis(AnalysisSettings):
         W files are read only to match the luminosity.
         """
         with gathered_warnings(), open_workers(workers, scheduler, progress) as pool:
-            return Pipeline(self, pool, library_only=True).checked_library()
+            return checked_library(Run(self, pool))
+
+    def build_correction(
+        self, *, workers: int | None = None, scheduler: Any = None, progress: Progress | None = None
+    ) -> RecoilCorrection:
+        """The correction of the simulation's recoil alone. The arguments are those of `run`.
+
+        It needs ``z`` and ``z_simulation``. With ``lepton`` in ``calibration``, the simulation's
+        leptons are calibrated first.
+        """
+        if self.z_simulation is None:
+            raise InputError(
+                "A correction needs simulated Z events. Give their files in [z_simulation]."
+            )
+        with gathered_warnings(), open_workers(workers, scheduler, progress) as pool:
+            return cast("Fitted", correction(Run(self, pool))).correction
 
     def run(
         self,
@@ -65,25 +88,38 @@ class Analysis(AnalysisSettings):
         """
         if self.w is None:
             raise InputError("There are no W events to fit. Add a [w] section with their files.")
-        for sample in filter(None, (self.z, self.w, self.response, self.generator.sample)):
+        for sample in self.samples:
             sample.paths()  # a missing file should not be found out minutes later
         stages = Stages(self, reuse._stages if isinstance(reuse, Result) else reuse)
         with gathered_warnings() as notices, open_workers(workers, scheduler, progress) as pool:
-            run = Pipeline(self, pool, stages)
-            cutflows = {"w": run.w.cutflow, "z": run.z.cutflow}
-            finish_check = run.start_check()
-            parts = {"library": run.library, "templates": run.templates, **fit(run)}
-            check = finish_check()
+            parts = _measure(Run(self, pool, stages))
         if self.blinding is not None:
             for name in ("fits", "joint", "combination"):
                 parts[name] = parts[name] and self.blinding.blinding.apply(parts[name])
         return Result(
             **parts,
-            data=run.w.hists,
-            cutflows=dict(reversed(cutflows.items())),
-            check=check,
             warnings=tuple(notices),
             settings=self.model_dump(mode="json"),
             reused=tuple(stages.reused),
             _stages=stages.done,
         )
+
+
+def _measure(run: Run) -> dict[str, Any]:
+    settings = run.settings
+    w, z = w_data(run), z_data(run).data
+    start_correction(run)
+    finish_check = start_check(run)
+    parts = {"library": library(run), **fit(run), "check": finish_check()}
+    fitted, spectrum = correction(run), boson_pt(run)
+    leptons = detector_calibration(run) or lepton_calibration(run)
+    calibration = {"lepton": leptons, "boson_pt": spectrum and spectrum.weights}
+    if settings.uncertainties.w_like:
+        recoil = run.key("correction" if settings.w_simulation else "library")
+        parts["w_like"] = w_like(run, recoil, leptons, spectrum, not settings.w_simulation)
+    return parts | {
+        "data": w.hists,
+        "cutflows": {"z": z.cutflow, "w": w.cutflow},
+        "correction": fitted and fitted.correction,
+        "calibration": {name: each for name, each in calibration.items() if each},
+    }

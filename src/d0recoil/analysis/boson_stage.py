@@ -7,7 +7,12 @@ from typing import Any, NamedTuple
 import awkward as ak
 import numpy as np
 
-from d0recoil.analysis.correction_stage import correction, fill_spectrum, fit_spectrum, simulated_spectrum
+from d0recoil.analysis.correction_stage import (
+    correction,
+    fill_spectrum,
+    fit_spectrum,
+    simulated_spectrum,
+)
 from d0recoil.analysis.data_stage import z_data
 from d0recoil.analysis.detector_stage import detector_calibration, detector_for, over_fast_z
 from d0recoil.analysis.run import Run, shared
@@ -22,6 +27,10 @@ SOURCES = {
 }
 
 
+def with_more(background: str) -> str:
+    return f"boson pT with more {background}"
+
+
 class BosonPt(NamedTuple):
     """The weights, and by name those for a Z background's fraction that is higher by its error."""
 
@@ -29,16 +38,23 @@ class BosonPt(NamedTuple):
     backgrounds: dict[str, BosonPtWeights]
 
     def variations(self, boson: Boson) -> dict[str, WeightVariation]:
-        names = dict.fromkeys(self.weights.sources(boson).values())
+        names = *self.weights.sources(boson).values(), *map(with_more, self.backgrounds)
         return {name: WeightVariation(column=name) for name in names}
 
     def with_factors(self, events: ak.Array, boson: Boson) -> ak.Array:
         """With a column for each of `variations`."""
         pt = magnitude(*components(events["boson"]))
-        factors = self.weights.variations(pt, boson) / self.weights.weights(pt, boson)[:, None]
-        sources = np.array(list(self.weights.sources(boson).values()))
-        for name in dict.fromkeys(sources.tolist()):
-            events = ak.with_field(events, factors[:, sources == name].astype(np.float32), name)
+        varied, sources = (
+            self.weights.variations(pt, boson),
+            [*self.weights.sources(boson).values()],
+        )
+        columns = {name: varied[:, np.equal(sources, name)] for name in set(sources)}
+        columns |= {
+            with_more(k): x.weights(pt, boson)[:, None] for k, x in self.backgrounds.items()
+        }
+        nominal = self.weights.weights(pt, boson)[:, None]
+        for name, values in columns.items():
+            events = ak.with_field(events, values / nominal, name)
         return events
 
 
@@ -61,10 +77,12 @@ def boson_pt(run: Run) -> BosonPt | None:
         else:
             fill, detector = fill_spectrum(run, truth=True), detector_for(run, z_data(run).data)
             simulated = over_fast_z(run, "Boson pT of the simulation", fill, detector)
-        raised = {x.name: x.fraction + x.uncertainty for x in settings.z_backgrounds if x.uncertainty}
+        raised = {
+            x.name: x.fraction + x.uncertainty for x in settings.z_backgrounds if x.uncertainty
+        }
         return BosonPt(
             fit_spectrum(run, simulated),
-            {name: fit_spectrum(run, simulated, **{name: x}) for name, x in raised.items()},
+            {name: fit_spectrum(run, simulated, {name: x}) for name, x in raised.items()},
         )
 
     return run.stage("boson pT", fit, inputs)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -17,12 +17,16 @@ from d0recoil.recoil.prior import SmoothPrior
 from d0recoil.recoil.unfold import start_of_replicas
 from d0recoil.uncertainties.budget import Budget
 from d0recoil.uncertainties.influence import Influence, replica_covariance
-from d0recoil.uncertainties.variations import detector_variations
+from d0recoil.uncertainties.variations import Variation, detector_variations
 
 # What is left in doubt of the correction: a cone of 0.3 for 0.2 changes the stray photons by 17%,
 # and a calorimeter sees soft ones less well than the simulation does.
 _FSR_SHARE = 0.3
 _ROUGH = 0.2
+_W_AND_Z = (
+    "a library takes the Z's recoil for the W's. On a particle-level simulation that moved the MET "
+    "fit by -12 ± 4 MeV. A full simulation in [w_simulation] keeps the difference"
+)
 _MISSING = {
     "efficiency": "the lepton model applies none in u∥ or SET",
     "window": "the lepton model has neither",
@@ -62,9 +66,10 @@ def evaluate_budget(
     varied: VariedLibraries,
     replicas: Floats,
     detector: Detector,
+    variations: Mapping[str, Variation],
     influence: Influence,
 ) -> Budget:
-    """``influence`` has a variant for each of the variations of the W events' ``detector``."""
+    """``influence`` has a variant for each of the ``variations`` of the W events' ``detector``."""
     budget = Budget(influence.names)
     budget.add_covariance("recoil_statistics", replica_covariance(replicas))
     _warn_if_rough(replicas)
@@ -76,7 +81,7 @@ def evaluate_budget(
         for source, each in varied.pairs.items()
     }
 
-    for name, variation in detector_variations(detector).items():
+    for name, variation in variations.items():
         if name == "sum_et" and library.sum_et_hist is None:
             continue
         parts = {f"{name}, in the templates": influence.variant_shift(name)}
@@ -90,9 +95,12 @@ def evaluate_budget(
     for source in ("unfolding", "fsr", "acceptance"):
         if shifts[source]:
             budget.add_alternatives(source, shifts[source])
+    for name, shift in shifts["z_backgrounds"].items():
+        budget.add_variation("z_backgrounds", {name: shift})
     budget.notes = {k: why for k, why in _missing(detector).items() if k not in budget.covariances}
     if not shifts["unfolding"]:
         budget.notes["unfolding"] = "the library is not unfolded, which biases the fits"
+    budget.leave_out(_W_AND_Z, "w_z_difference", label="W and Z differ", group="Recoil")
     return budget
 
 

@@ -19,7 +19,7 @@ from d0recoil.recoil import BosonResponse
 _FACTOR, _FEWEST, _MOST = 4, 20_000, 1_000_000  # selected for each Z event; selected; generated
 
 
-def start_check(
+def submit_check(
     settings: AnalysisSettings,
     z: Held[ZData],
     events: int,
@@ -28,6 +28,7 @@ def start_check(
     workers: Workers,
     *,
     peak_only: bool,
+    spectrum: bool,
 ) -> Callable[[], SplitCheck | None]:
     """Hand the check to a worker. The function returned waits for it, and warns of failures."""
     options = settings.library
@@ -38,7 +39,7 @@ def start_check(
             response=response,
             unfolding=options.unfolding,
             iterations=options.iterations,
-            spectrum=settings.generator.files is None,
+            spectrum=spectrum,
         )
     job = partial(_simulate_and_check, check, ZSimulation.of(settings, detector))
     held = workers.submit(job, z) if events >= MIN_EVENTS else None

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 from itertools import groupby
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
+
+import awkward as ak
 
 from d0recoil.analysis.workers import Held, Workers
 from d0recoil.errors import holding_warnings, warn
@@ -18,7 +21,33 @@ from d0recoil.parsing.tally import Chunk, Tally, added
 
 # From a chunk, and a number that no other chunk has, to a result that merges by +.
 Pass = Callable[[Chunk, int], Any]
+Step = Callable[[ak.Array], ak.Array]
 KEPT_BYTES = 400_000_000
+
+
+@dataclass(frozen=True)
+class After:
+    """A pass on events that have been through ``steps``, of which None does nothing."""
+
+    steps: tuple[Step | None, ...]
+    function: Pass
+
+    def __call__(self, chunk: Chunk, number: int) -> Any:
+        events = chunk.events
+        for step in filter(None, self.steps):
+            events = step(events)
+        return self.function(chunk._replace(events=events), number)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Collected(Tally):
+    """What reading counted, and anything that adds up."""
+
+    output: Any
+
+
+def _collected(fill: Callable[[ak.Array], Any], chunk: Chunk, _: int) -> Collected:
+    return Collected.of(chunk, output=fill(chunk.events))
 
 
 class _Job(NamedTuple):
@@ -97,14 +126,18 @@ class Chunks:
 
     def sum(self, label: str, function: Pass) -> Held[Any]:
         """The pass's result for the whole sample."""
-        return self.total(self.parts(label, function))
-
-    def total(self, parts: Any) -> Held[Any]:
-        total: Held[Any] | None = reduce(self.workers.add, parts, None)
+        total: Held[Any] | None = reduce(self.workers.add, self.parts(label, function), None)
         if total is None:
-            self.report(Tally())
-        assert total is not None
-        return total
+            self.report(None)
+        return cast("Held[Any]", total)
+
+    def collect(
+        self, label: str, fill: Callable[[ak.Array], Any], *steps: Step | None
+    ) -> Held[Any]:
+        """The sum of ``fill(events)`` after ``steps``, with the sample's losses reported."""
+        total = self.sum(label, After(steps, partial(_collected, fill)))
+        self.report(self.workers.submit(partial(replace, output=None), total).result())
+        return self.workers.submit(operator.attrgetter("output"), total)
 
     def report(self, tally: Tally | None) -> None:
         """Warn of what the whole sample lost, and refuse one of which nothing is left."""

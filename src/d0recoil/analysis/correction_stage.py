@@ -12,10 +12,17 @@ import awkward as ak
 import numpy as np
 
 from d0recoil._typing import Floats
-from d0recoil.analysis.lepton_stage import lepton_calibration, lepton_corrections
+from d0recoil.analysis.lepton_stage import applying, lepton_calibration, lepton_corrections
 from d0recoil.analysis.library_stage import origin
 from d0recoil.analysis.passes import CorrectionPass
-from d0recoil.analysis.reading import ZSums, over_z_backgrounds, over_z_data, recoil_half, request, samples
+from d0recoil.analysis.reading import (
+    ZSums,
+    over_z_backgrounds,
+    over_z_data,
+    recoil_half,
+    request,
+    samples,
+)
 from d0recoil.analysis.run import Run, shared
 from d0recoil.analysis.workers import Held
 from d0recoil.calibration import BosonPtWeights, LeptonCorrection, ZSpectrum, fit_boson_pt
@@ -43,11 +50,13 @@ class Tuning:
     def weights(self, events: ak.Array, boson: Boson) -> Floats:
         true, weight = np.array(components(events["boson"])), weights(events)
         if self.conditions:
-            weight = weight * self.conditions(true, self.conditions.model.conditions.of_events(events))
+            weight = weight * self.conditions(
+                true, self.conditions.model.conditions.of_events(events)
+            )
         return weight * self.boson_pt.weights(magnitude(*true), boson) if self.boson_pt else weight
 
     def corrected(self, events: ak.Array, recoil: ak.Array) -> ak.Array:
-        """The recoil of these events. It marks those that are ``extrapolated``, and says nothing."""
+        """The recoil of these events. It marks the ``extrapolated``, for the caller to count."""
         if self.recoil is None:
             return recoil
         given = {name: events[name] for name in self.recoil.conditions.names}
@@ -63,7 +72,9 @@ class Fitted(NamedTuple):
 
 def correction_pass(run: Run) -> CorrectionPass:
     settings = run.settings
-    return CorrectionPass(settings.selection, settings.detector.radius, Conditions.of(settings.library))
+    return CorrectionPass(
+        settings.selection, settings.detector.radius, Conditions.of(settings.library)
+    )
 
 
 def fit_correction(
@@ -73,7 +84,9 @@ def fit_correction(
     data: CorrectionInput,
     *backgrounds: CorrectionInput,
 ) -> Fitted:
-    subtracted = dict(zip(fractions, zip(backgrounds, fractions.values(), strict=True), strict=True))
+    subtracted = dict(
+        zip(fractions, zip(backgrounds, fractions.values(), strict=True), strict=True)
+    )
     found = build_correction(data, simulation, backgrounds=subtracted, **options)
     if not found.conditions.names:
         return Fitted(found, None)
@@ -83,7 +96,7 @@ def fit_correction(
 def data_inputs(run: Run, job: CorrectionPass, label: str) -> list[Held[CorrectionInput]]:
     """Of the data, and then of each background."""
     smearing = lepton_corrections(run)[0]
-    data = samples(run)["z"].collect(label, job.binned, recoil_half(run), smearing and smearing.apply)
+    data = samples(run)["z"].collect(label, job.binned, recoil_half(run), applying(smearing))
     return [data, *over_z_backgrounds(run, label, job.binned).values()]
 
 
@@ -98,8 +111,13 @@ def _submitted(run: Run) -> Held[Fitted]:
     data = data_inputs(run, correction_pass(run), run.label("Z recoils of the data"))
     created = datetime.now(UTC).isoformat(timespec="seconds")
     calibration = lepton_calibration(run)
-    made_of = origin(run.root) | {"created": created, "calibration": calibration and calibration.to_dict()}
-    job = partial(fit_correction, run.settings.z_fractions, {"check": not run.parent, "provenance": made_of})
+    made_of = origin(run.root) | {
+        "created": created,
+        "calibration": calibration and calibration.to_dict(),
+    }
+    job = partial(
+        fit_correction, run.settings.z_fractions, {"check": not run.parent, "provenance": made_of}
+    )
     return run.workers.submit(job, _simulation_input(run.root), *data)
 
 
@@ -112,7 +130,10 @@ def start_correction(run: Run) -> None:
     if run.settings.z_simulation is None:
         return
     stages = run.stages
-    if not (stages and stages.take_over("correction", stages.key("correction", *_correction_inputs(run)))):
+    if not (
+        stages
+        and stages.take_over("correction", stages.key("correction", *_correction_inputs(run)))
+    ):
         _submitted(run)
 
 
@@ -141,13 +162,13 @@ def reweighted(tuning: Tuning, events: ak.Array) -> ak.Array:
 def data_spectra(run: Run) -> ZSums:
     smearing = lepton_corrections(run)[0] if run.settings.uses_z_simulation_for_pt else None
     fill = fill_spectrum(run, truth=False)
-    return over_z_data(run, "Boson pT of the data", fill, smearing and smearing.apply)
+    return over_z_data(run, "Boson pT of the data", fill, applying(smearing))
 
 
-def fit_spectrum(run: Run, simulated: ZSpectrum, **fractions: float) -> BosonPtWeights:
+def fit_spectrum(run: Run, simulated: ZSpectrum, fractions: Any = ()) -> BosonPtWeights:
     options, data = run.settings.calibration, data_spectra(run)
     return fit_boson_pt(
-        data.less(run.settings.z_fractions | fractions),
+        data.less(run.settings.z_fractions | dict(fractions)),
         simulated,
         transfer=options.transfer_uncertainty,
         mass_scaling=options.mass_scaling,

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple, cast
 
 import awkward as ak
 
-from d0recoil.analysis.chunks import read_together
-from d0recoil.analysis.lepton_stage import lepton_corrections
+from d0recoil.analysis.chunks import After, read_together
+from d0recoil.analysis.lepton_stage import applying, lepton_corrections
 from d0recoil.analysis.library_checks import luminosity_match, z_notices
 from d0recoil.analysis.passes import WData, WPass, ZData, ZPass
-from d0recoil.analysis.reading import After, over_z_backgrounds, recoil_half, request, samples
+from d0recoil.analysis.reading import over_z_backgrounds, recoil_half, request, samples
 from d0recoil.analysis.run import Run, shared
 from d0recoil.analysis.workers import Held
 from d0recoil.errors import warn
@@ -39,16 +39,23 @@ def _reweights(run: Run) -> bool:
     chunks = samples(run)["z"]
     plans = [each.plan for each in chunks.pieces("Opening the Z files")[:1] if each.plan]
     twice = _wants_w(run) and any("luminosity" in plan.columns for plan in plans)
-    chunks.keep |= twice and not run.settings.w_simulation
+    chunks.keep |= twice
     return twice
 
 
 def _z_pass(run: Run, match: LuminosityMatch | None = None, *, last: bool) -> ZPass:
     settings = run.settings
-    varied = last and bool(run.stages) and settings.uncertainties.budget and not settings.w_simulation
+    varied = (
+        last and bool(run.stages) and settings.uncertainties.budget and not settings.w_simulation
+    )
     options = settings.library
     return ZPass(
-        settings.lepton_model, settings.selection, options.binning, match, varied, Conditions.of(options)
+        settings.lepton_model,
+        settings.selection,
+        options.binning,
+        match,
+        varied,
+        Conditions.of(options),
     )
 
 
@@ -66,7 +73,7 @@ def w_data(run: Run) -> WData:
 
     def read() -> WData:
         w, z, totals = samples(run)["w"], samples(run)["z"], dict[int, Held[Any]]()
-        passes: list[Any] = [(w, After((smearing and smearing.apply,), job))]
+        passes: list[Any] = [(w, After((applying(smearing),), job))]
         if run.stages and not smearing and set(w.sample.paths()) & set(z.sample.paths()):
             passes.append((z, _z_pass(run, last=not _reweights(run))))
         w.pieces("Opening the W files")
@@ -110,15 +117,21 @@ def z_on_workers(run: Run) -> tuple[Held[ZData], ZStage]:
 @shared
 def z_data(run: Run) -> ZStage:
     settings = run.settings
-    inputs = run.stages and w_data(run).luminosity, request(settings, "Z"), not settings.w_simulation
+    inputs = (
+        run.stages and w_data(run).luminosity,
+        request(settings, "Z"),
+        not settings.w_simulation,
+    )
     return run.stage("Z events", lambda: z_on_workers(run)[1], inputs)
 
 
-def net_recoils(run: Run, measured: LibraryInput | None = None, **fractions: float) -> LibraryInput:
+def net_recoils(
+    run: Run, measured: LibraryInput | None = None, fractions: Any = ()
+) -> LibraryInput:
     """Z events less their backgrounds, at the W events' conditions: what is unfolded."""
     z, settings = z_data(run), run.settings
     measured = measured or z.data.measured
-    for name, fraction in (settings.z_fractions | fractions).items():
+    for name, fraction in (settings.z_fractions | dict(fractions)).items():
         measured = measured.subtract(z.backgrounds[name], fraction, name=name)
     if settings.library.conditions and _wants_w(run):
         for name, profile in w_data(run).profiles.items():

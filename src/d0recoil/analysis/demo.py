@@ -1,4 +1,4 @@
-"""Pseudo-data for 1 fb⁻¹ at the Tevatron, and the analysis.toml that fits them."""
+"""Pseudo-data for 1 fb⁻¹ at the Tevatron, or for the LHC, and the analysis.toml that fits them."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from typing import Any
 import awkward as ak
 import numpy as np
 
+from d0recoil.analysis import lhc_demo
 from d0recoil.analysis.output import staged
 from d0recoil.analysis.seeds import stream
 from d0recoil.analysis.workers import Progress
@@ -24,9 +25,9 @@ MASS, WIDTH = 80.419, 2.039
 Z_EVENTS, W_EVENTS = 18_000, 500_000
 _CHUNK = 100_000
 _FIRST_LINE = "# Written by d0recoil demo, which replaces this file each time."
-_SETTINGS = f"""{_FIRST_LINE}
+_SETTINGS = f"""\
 # The pseudo-data have a mass of {MASS} GeV, a width of {WIDTH} GeV and the parameterized recoil.
-seed = {{seed}}
+seed = SEED
 
 [z]
 files = ["z.root"]
@@ -80,22 +81,38 @@ def _pseudo_data(
 def write_demo(
     folder: str | os.PathLike[str],
     *,
-    z_events: int = Z_EVENTS,
-    w_events: int = W_EVENTS,
+    collider: str = "tevatron",
+    z_events: int | None = None,
+    w_events: int | None = None,
     seed: int = 1,
     progress: Progress = lambda *_: None,
 ) -> Path:
-    """Write z.root, w.root and analysis.toml, and return the path of the last."""
+    """Write the files of events and analysis.toml, and return the path of the last."""
+    if collider == "lhc13":
+        text, sizes = (
+            lhc_demo.SETTINGS,
+            (z_events or lhc_demo.Z_EVENTS, w_events or lhc_demo.W_EVENTS),
+        )
+        files = lhc_demo.samples(lhc_demo.DATA, *sizes, seed, progress)
+    else:
+        text, wanted = _SETTINGS, {"z": z_events or Z_EVENTS, "w": w_events or W_EVENTS}
+        files = {f"{k}.root": _pseudo_data(k, size, seed, progress) for k, size in wanted.items()}
     settings = Path(folder, "analysis.toml")
     is_ours = settings.is_file() and settings.read_bytes().startswith(_FIRST_LINE.encode())
-    for name in () if is_ours else ("analysis.toml", "z.root", "w.root"):
-        if Path(folder, name).exists():
+    for name in ("analysis.toml", *files):
+        if Path(folder, name).exists() and not (is_ours and _names(settings, name)):
             raise InputError(
                 f"{Path(folder, name)}: the demo would replace this file, which it did not write. "
                 "Choose another folder."
             )
     with staged(folder) as aside:
-        for boson, wanted in (("z", z_events), ("w", w_events)):
-            write_events(aside / f"{boson}.root", _pseudo_data(boson, wanted, seed, progress))
-        (aside / settings.name).write_text(_SETTINGS.format(seed=seed), "utf-8")
+        for name, chunks in files.items():
+            write_events(aside / name, chunks)
+        (aside / settings.name).write_text(
+            f"{_FIRST_LINE}\n{text}".replace("SEED", str(seed)), "utf-8"
+        )
     return settings
+
+
+def _names(settings: Path, name: str) -> bool:
+    return name == settings.name or f'"{name}"'.encode() in settings.read_bytes()

@@ -28,7 +28,9 @@ _FACTOR, _FEWEST, _MOST = 5, 100_000, 3_000_000  # selected Z events to simulate
 def _simulated(simulation: ZSimulation, recoil: RecoilModel, fill: Any, number: int) -> Any:
     rng, reach = stream(simulation.seed, "calibration", number), simulation.cuts.lepton_eta
     generated = simulation.generator.z(TASK, rng=rng)
-    return fill(simulate_z(generated, simulation.detector, recoil, rng=rng, weighted=True, max_eta=reach))
+    return fill(
+        simulate_z(generated, simulation.detector, recoil, rng=rng, weighted=True, max_eta=reach)
+    )
 
 
 @shared
@@ -42,7 +44,9 @@ def over_fast_z(run: Run, label: str, fill: Callable[[ak.Array], Any], detector:
     """``fill`` of simulated Z events, which are the same collisions for every detector."""
     z = z_data(run).data
     wanted = min(max(_FACTOR * z.measured.effective_events, _FEWEST), _MOST)
-    acceptance = ZSimulation.of(run.settings, lepton_model(z, run.settings.lepton_model)).acceptance()
+    acceptance = ZSimulation.of(
+        run.settings, lepton_model(z, run.settings.lepton_model)
+    ).acceptance()
     simulation = ZSimulation.of(run.settings, averaged(detector, z.luminosity))
     job = partial(_simulated, simulation, _rough_recoil(run), fill)
     return run.workers.sum(label, job, range(math.ceil(wanted / acceptance / TASK)))
@@ -70,7 +74,9 @@ def _tuned(detector: Detector, like: Detector | None) -> Detector:
 def detector_for(run: Run, data: Measured) -> Detector:
     """The lepton model with which to simulate these events."""
     calibration = detector_calibration(run)
-    return _tuned(lepton_model(data, run.settings.lepton_model), calibration and calibration.detector)
+    return _tuned(
+        lepton_model(data, run.settings.lepton_model), calibration.detector if calibration else None
+    )
 
 
 def variations_of(run: Run, detector: Detector) -> dict[str, Variation]:

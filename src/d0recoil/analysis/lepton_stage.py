@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from functools import partial
 
+from d0recoil.analysis.chunks import Step
 from d0recoil.analysis.reading import over_z_data, request, samples
 from d0recoil.analysis.run import Run, shared
 from d0recoil.calibration import LeptonCalibration, LeptonCorrection, ZPeaks, calibrate_leptons
@@ -11,7 +12,9 @@ from d0recoil.calibration import LeptonCalibration, LeptonCorrection, ZPeaks, ca
 
 def fill_peaks(run: Run) -> partial[ZPeaks]:
     settings = run.settings
-    return partial(ZPeaks.from_events, selection=settings.selection, radius=settings.detector.radius)
+    return partial(
+        ZPeaks.from_events, selection=settings.selection, radius=settings.detector.radius
+    )
 
 
 @shared
@@ -35,7 +38,10 @@ def lepton_calibration(run: Run) -> LeptonCalibration | None:
         return lepton_calibration(run.parent) if run.parent else None
 
     def calibrate() -> LeptonCalibration:
-        peaks, offset = (data_peaks(run), simulated_peaks(run)), settings.calibration.offset_uncertainty
+        peaks, offset = (
+            (data_peaks(run), simulated_peaks(run)),
+            settings.calibration.offset_uncertainty,
+        )
         with run.workers.step("Lepton calibration"):
             return calibrate_leptons(*peaks, offset_uncertainty=offset)
 
@@ -46,3 +52,7 @@ def lepton_corrections(run: Run) -> tuple[LeptonCorrection | None, LeptonCorrect
     """For the records of the data, and for those of a full simulation."""
     found = lepton_calibration(run)
     return (found.for_data, found.for_simulation) if found else (None, None)
+
+
+def applying(leptons: LeptonCorrection | None) -> Step | None:
+    return leptons.apply if leptons else None

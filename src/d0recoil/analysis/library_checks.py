@@ -15,8 +15,13 @@ _USUAL_RESPONSE = (0.35, 1.2)
 _LARGE_WINDOW_TERM = 0.05
 
 
-def z_notices(z: ZData) -> list[str]:
-    """What makes these Z events, or their lepton model, unfit for a library."""
+def z_notices(z: ZData, *, simulated: bool = True) -> list[str]:
+    """What makes these Z events, or their lepton model, unfit for a library.
+
+    The lepton model matters only where the fast simulation is used, as ``simulated`` says.
+    """
+    if not simulated:
+        return [*filter(None, [z.tails.message])]
     model, found = z.detector, []
     if model.radius is not None and "vertex_z" not in z.fields:
         found.append(

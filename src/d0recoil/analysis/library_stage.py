@@ -13,7 +13,7 @@ from d0recoil.analysis.data_stage import net_recoils, z_data, z_on_workers
 from d0recoil.analysis.detector_stage import detector_calibration, detector_for
 from d0recoil.analysis.lepton_stage import lepton_corrections
 from d0recoil.analysis.library_checks import warn_of_response
-from d0recoil.analysis.reading import samples
+from d0recoil.analysis.reading import request, samples
 from d0recoil.analysis.run import Run, shared
 from d0recoil.analysis.workers import Held
 from d0recoil.analysis.z_simulation import ZSimulation, residuals_of_files
@@ -48,9 +48,11 @@ def response(run: Run) -> BosonResponse | None:
     return cast("BosonResponse", held.result())
 
 
+@shared
 def _inputs(run: Run) -> tuple[Any, ...]:
-    z, settings = z_data(run).data, run.settings
-    return net_recoils(run), z.fields, detector_calibration(run), not settings.w_simulation
+    settings, fields = run.settings, z_data(run).data.fields
+    full = settings.w_simulation and (request(settings, "Z"), run.key_for("lepton calibration"))
+    return net_recoils(run), fields, detector_calibration(run), full
 
 
 @shared
@@ -78,15 +80,15 @@ def library(run: Run) -> RecoilLibrary:
     return found
 
 
-def provenance_of(run: Run) -> dict[str, Any]:
-    settings = run.settings
-    sections = _PROVENANCE | (_IF_GIVEN & settings.model_fields_set)
-    return {"files": settings.z.paths(), "settings": settings.model_dump(mode="json", include=sections)}
-
-
 @shared
 def origin(run: Run) -> dict[str, Any]:
-    return provenance_of(run)
+    """The files and settings behind a library or a correction."""
+    settings = run.settings
+    sections = _PROVENANCE | (_IF_GIVEN & settings.model_fields_set)
+    return {
+        "files": settings.z.paths(),
+        "settings": settings.model_dump(mode="json", include=sections),
+    }
 
 
 def _provenance(run: Run) -> dict[str, Any]:
@@ -95,7 +97,8 @@ def _provenance(run: Run) -> dict[str, Any]:
     calibration = detector_calibration(run)
     return origin(run) | {
         "cutflow": z.cutflow.to_list(),
-        "luminosity": match and match._asdict() | {"weights": match.weights.model_dump(mode="json")},
+        "luminosity": match
+        and match._asdict() | {"weights": match.weights.model_dump(mode="json")},
         "mean_luminosity": match.w_mean if match else own,
         **({"calibration": calibration.to_dict()} if calibration else {}),
     }

@@ -11,19 +11,17 @@ import hist
 import numpy as np
 
 from d0recoil._typing import Floats
-from d0recoil.analysis.passes import VariedZData
 from d0recoil.analysis.seeds import stream
 from d0recoil.analysis.settings import AnalysisSettings
 from d0recoil.analysis.workers import Held, Workers
 from d0recoil.analysis.z_simulation import ZSimulation
-from d0recoil.detector import Detector
 from d0recoil.recoil import BosonResponse, LibraryInput
 from d0recoil.recoil.binning import widen
 from d0recoil.recoil.prior import COMPONENTS, INTERVALS, SmoothPrior
 from d0recoil.recoil.response import CoarseResponse, Residuals
 from d0recoil.recoil.unfold import Method, reshaped_prior, smooth_prior, unfold_recoils
 from d0recoil.uncertainties.influence import Influence
-from d0recoil.uncertainties.variations import detector_variations
+from d0recoil.uncertainties.variations import Variation
 
 _SIMULATED_Z = 0.1  # for each simulated W candidate
 _MIN_SIMULATED_Z = 60_000
@@ -118,25 +116,27 @@ class Unfolder:
 def vary_library(
     settings: AnalysisSettings,
     unfolder: Unfolder,
-    z: VariedZData,
-    detector: Detector,
+    *,
+    inputs: Mapping[str, LibraryInput],
+    backgrounds: Mapping[str, LibraryInput],
+    variations: Mapping[str, Variation],
+    wider: ZSimulation,
     residuals: Held[Residuals] | None,
     workers: Workers,
 ) -> VariedLibraries:
+    """``inputs`` are those of `VariedZData`, and ``backgrounds`` have more of each subtracted."""
     size = max(round(_SIMULATED_Z * settings.uncertainties.events), _MIN_SIMULATED_Z)
     thinned = residuals and workers.submit(partial(Residuals.thinned, size=size), residuals)
     groups = {
-        "model": _model_changes(z, detector, thinned),
+        "model": _model_changes(inputs, variations, thinned),
         "unfolding": _unfolding_changes(unfolder.method),
         "fsr": _fsr_changes(unfolder),
         "acceptance": {},
+        "z_backgrounds": {name: (_Change(each), _NOMINAL) for name, each in backgrounds.items()},
     }
-    if z.varied["wide"].effective_events >= _MIN_WIDER * z.measured.effective_events:
+    if inputs["wide"].effective_events >= _MIN_WIDER * unfolder.measured.effective_events:
         # Z events with one lepton anywhere, as a W's neutrino is.
-        simulation = ZSimulation.of(settings, detector, z.second_eta.value)
-        wide = _Change(
-            z.varied["wide"], residuals and simulation.residuals(size, workers), afresh=True
-        )
+        wide = _Change(inputs["wide"], residuals and wider.residuals(size, workers), afresh=True)
         groups["acceptance"] = {"one lepton anywhere": (wide, _NOMINAL)}
     changes = list(
         dict.fromkeys(c for each in groups.values() for two in each.values() for c in two)
@@ -151,11 +151,15 @@ def vary_library(
     )
 
 
-def _model_changes(z: VariedZData, detector: Detector, residuals: Held[Residuals] | None) -> Pairs:
+def _model_changes(
+    inputs: Mapping[str, LibraryInput],
+    variations: Mapping[str, Variation],
+    residuals: Held[Residuals] | None,
+) -> Pairs:
     thinned, pairs = _Change(residuals=residuals), {}
-    for name, variation in detector_variations(detector).items():
+    for name, variation in variations.items():
         if variation.changes_recoils:
-            pairs[name] = _Change(z.varied[name]), _NOMINAL
+            pairs[name] = _Change(inputs[name]), _NOMINAL
         elif residuals is not None:
             pairs[name] = replace(thinned, response=variation.response), thinned
     return pairs

@@ -11,15 +11,17 @@ import hist
 import numpy as np
 
 from d0recoil.checks.edge import Tails
+from d0recoil.correction.sample import CAPACITY, CorrectionInput
 from d0recoil.detector import Detector
 from d0recoil.errors import InputError
-from d0recoil.events import Selection, recoil, select_library_z, select_w
+from d0recoil.events import Selected, Selection, recoil, select_library_z, select_w
 from d0recoil.events.records import weights
 from d0recoil.events.selection import detector_eta
 from d0recoil.fitting import Binning, Channels, histogram_w
 from d0recoil.kinematics import BEHAVIOR, column, components, magnitude, u_parallel
 from d0recoil.parsing.tally import Chunk, Tally
 from d0recoil.recoil import (
+    Conditions,
     LibraryBinning,
     LibraryInput,
     LuminosityProfile,
@@ -81,6 +83,8 @@ def averaged(detector: Detector, profile: LuminosityProfile | None) -> Detector:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class WData(Measured, HistogramOutput):
+    profiles: Mapping[str, LuminosityProfile] = field(default_factory=dict)  # of the conditions
+
     def notices(self) -> list[str]:
         plain = (
             "The W events have no vertex_z, so the cut is on plain η and not on detector η. An "
@@ -97,16 +101,20 @@ class WPass:
     selection: Selection
     binning: Binning = field(default_factory=Binning)
     channels: Channels | None = None
+    profiles: tuple[str, ...] = ()  # columns whose distribution is wanted, if the events have them
 
     def __call__(self, chunk: Chunk, _: int = 0) -> WData:
         events, flow = select_w(chunk.events, self.selection, radius=self.detector.radius)
-        profile = None
-        if "luminosity" in events.fields:
+        profiles = {}
+        if names := [name for name in ("luminosity", *self.profiles) if name in events.fields]:
             sum_et = column(events["sum_et"]) if "sum_et" in events.fields else None
-            along = u_parallel(recoil(events), events["lepton"])
-            efficiency = self.detector.efficiency.of_activity([along], sum_et)
+            along, pt = (
+                u_parallel(recoil(events), events["lepton"]),
+                magnitude(*components(events["lepton"])),
+            )
+            efficiency = self.detector.efficiency.of_activity([along], sum_et, [pt])
             weight = weights(events) / np.maximum(efficiency, MIN_EFFICIENCY)
-            profile = LuminosityProfile.of(events["luminosity"], weight)
+            profiles = {name: LuminosityProfile.of(events[name], weight) for name in names}
         return WData.of(
             chunk,
             flow,
@@ -114,7 +122,8 @@ class WPass:
             detector=self.detector,
             selection=self.selection,
             fields=frozenset(events.fields),
-            luminosity=profile,
+            luminosity=profiles.pop("luminosity", None),
+            profiles=profiles,
         )
 
 
@@ -187,12 +196,15 @@ class ZPass:
     binning: LibraryBinning
     match: LuminosityMatch | None = None  # reweights them to the luminosity of the W events
     varied: bool = False
+    conditions: Conditions | None = None
 
     def _binned(self, events: ak.Array, detector: Detector) -> LibraryInput:
         if self.match is not None and "luminosity" in events.fields:
             weight = weights(events) * self.match.weights(events["luminosity"])
             events = ak.with_field(events, weight, "weight")
-        return LibraryInput.from_events(correct_z(events, detector), self.binning)
+        return LibraryInput.from_events(
+            correct_z(events, detector), self.binning, conditions=self.conditions
+        )
 
     def __call__(self, chunk: Chunk, _: int = 0) -> ZData:
         cuts, radius, profile = self.selection, self.detector.radius, None
@@ -221,3 +233,26 @@ class ZPass:
         reach = [np.abs(detector_eta(wide[n], wide, radius)).max(initial=0.0) for n in ("l1", "l2")]
         varied["wide"] = self._binned(wide, self.detector)
         return VariedZData(**vars(data), varied=varied, second_eta=Largest(float(max(reach))))
+
+
+@dataclass(frozen=True)
+class CorrectionPass:
+    """Select the Z events of either side of a correction.
+
+    Both have the leptons' windows and efficiencies in them, so neither is corrected for those.
+    """
+
+    selection: Selection
+    radius: float | None
+    conditions: Conditions
+    capacity: int = CAPACITY
+
+    def selected(self, events: ak.Array) -> Selected:
+        return select_library_z(events, self.selection, radius=self.radius)
+
+    def of_selected(self, events: ak.Array) -> CorrectionInput:
+        corrected = correct_z(events, Detector(preset="ideal"))
+        return CorrectionInput.from_events(corrected, self.conditions, capacity=self.capacity)
+
+    def binned(self, events: ak.Array) -> CorrectionInput:
+        return self.of_selected(self.selected(events).events)

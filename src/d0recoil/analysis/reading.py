@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,7 +11,7 @@ import numpy as np
 
 from d0recoil._random import keys_from_numbers
 from d0recoil._typing import Floats
-from d0recoil.analysis.chunks import Chunks, Pass
+from d0recoil.analysis.chunks import Chunks, Step
 from d0recoil.analysis.run import Run, shared
 from d0recoil.analysis.settings import AnalysisSettings
 from d0recoil.analysis.workers import Held
@@ -21,9 +20,7 @@ from d0recoil.events import Selection, select_library_z
 from d0recoil.events.records import Boson
 from d0recoil.kinematics import components
 from d0recoil.parsing.plan import Request
-from d0recoil.parsing.tally import Chunk
 
-Step = Callable[[ak.Array], ak.Array]
 _ROOM_FOR_CALIBRATION = 0.9
 
 
@@ -42,14 +39,22 @@ def samples(run: Run) -> dict[str, Chunks]:
     if run.parent:
         return samples(run.parent)
     settings = run.settings
-    several = bool(settings.z_simulation or settings.calibration.any or settings.uncertainties.w_like)
+    several = bool(
+        settings.z_simulation
+        or settings.calibration.lepton
+        or settings.calibration.boson_pt
+        or settings.uncertainties.w_like
+    )
     kinds: dict[str, tuple[Any, Boson, bool]] = {
         "z": (settings.z, "Z", several),
         "w": (settings.w, "W", False),
         "response": (settings.response, "Z", False),
         "z_simulation": (settings.z_simulation and settings.z_simulation.sample, "Z", True),
         "w_simulation": (settings.w_simulation and settings.w_simulation.sample, "W", True),
-        **{f"background {each.name}": (each, "Z", several) for each in settings.z_backgrounds},
+        **{
+            f"background {each.name}": (each.sample, "Z", several)
+            for each in settings.z_backgrounds
+        },
     }
     return {
         name: Chunks(sample, request(settings, boson), run.workers, keep=keep)
@@ -58,25 +63,10 @@ def samples(run: Run) -> dict[str, Chunks]:
     }
 
 
-@dataclass(frozen=True)
-class After:
-    """A pass on events that have been through ``steps``, of which None does nothing."""
-
-    steps: tuple[Step | None, ...]
-    function: Pass
-
-    def __call__(self, chunk: Chunk, number: int) -> Any:
-        events = chunk.events
-        for step in filter(None, self.steps):
-            events = step(events)
-        return self.function(chunk._replace(events=events), number)
-
-
 def lottery(events: ak.Array, seed: int) -> Floats:
     """A number from 0 to 1 that follows from the event itself, and so from no chunk or order."""
-    fingerprint = components(events["met"])[0].astype(np.float32).view(np.uint32).astype(np.uint64)
-    second = components(events["met"])[1].astype(np.float32).view(np.uint32)
-    return keys_from_numbers(fingerprint << np.uint64(32) | second, seed) / 2.0**64
+    x, y = (each.astype(np.float32).view(np.uint32) for each in components(events["met"]))
+    return keys_from_numbers(x.astype(np.uint64) << np.uint64(32) | y, seed) / 2.0**64
 
 
 def portion(low: float, high: float, seed: int, events: ak.Array) -> ak.Array:
@@ -108,13 +98,17 @@ class ZSums(NamedTuple):
         return sum((self.backgrounds[k].scaled(-x) for k, x in fractions.items()), self.data)
 
 
-def over_z_data(run: Run, label: str, fill: Callable[[ak.Array], Any], *steps: Step | None) -> ZSums:
+def over_z_data(
+    run: Run, label: str, fill: Callable[[ak.Array], Any], *steps: Step | None
+) -> ZSums:
     """``fill`` of the data after ``steps``, and of the backgrounds."""
     settings = run.settings
     job = partial(_with_weight, fill, settings.selection, settings.detector.radius)
     data = samples(run)["z"].collect(label, job, *steps).result()
     others = {name: held.result() for name, held in over_z_backgrounds(run, label, job).items()}
-    scaled = {k: v["output"].scaled(data["weight"] / _positive(k, v["weight"])) for k, v in others.items()}
+    scaled = {
+        k: v["output"].scaled(data["weight"] / _positive(k, v["weight"])) for k, v in others.items()
+    }
     return ZSums(data["output"], scaled)
 
 
@@ -127,7 +121,9 @@ def _positive(name: str, weight: float) -> float:
     return weight
 
 
-def over_z_backgrounds(run: Run, label: str, fill: Callable[[ak.Array], Any]) -> dict[str, Held[Any]]:
+def over_z_backgrounds(
+    run: Run, label: str, fill: Callable[[ak.Array], Any]
+) -> dict[str, Held[Any]]:
     return {
         each.name: samples(run)[f"background {each.name}"].collect(f"{label}, {each.name}", fill)
         for each in run.settings.z_backgrounds

@@ -18,10 +18,11 @@ import hist
 from d0recoil._version import __version__
 from d0recoil.analysis.output import staged
 from d0recoil.analysis.stages import PACKAGES, Stage, save_stages
-from d0recoil.analysis.tables import TextTable, budget_table, fits_table
+from d0recoil.analysis.tables import TextTable, budget_table, fits_table, w_like_table
 from d0recoil.checks import SplitCheck
+from d0recoil.correction import RecoilCorrection
 from d0recoil.events import CutFlow
-from d0recoil.fitting import Combination, FitResult, JointResult, Templates
+from d0recoil.fitting import ChannelAgreement, Combination, FitResult, JointResult, Templates
 from d0recoil.fitting.results import plain
 from d0recoil.recoil import RecoilLibrary
 from d0recoil.uncertainties.budget import Budget
@@ -50,6 +51,14 @@ class Result:
         The split check, unless it was left out.
     warnings, settings
         As text and plain values. The settings hide the passphrase.
+    correction
+        Of the simulation's recoil, if there is a ``z_simulation``.
+    calibration
+        ``"lepton"``, a `LeptonCalibration`, and ``"boson_pt"``, a `BosonPtWeights`, if asked for.
+    channels
+        For each fit, how its channels agree.
+    w_like
+        The Z mass from W-like events, by fit. It is never blinded.
     reused
         The stages that were taken over from an earlier run.
     """
@@ -65,6 +74,10 @@ class Result:
     check: SplitCheck | None
     warnings: tuple[str, ...]
     settings: Mapping[str, Any]
+    correction: RecoilCorrection | None = None
+    calibration: Mapping[str, Any] = field(default_factory=dict)
+    channels: Mapping[str, ChannelAgreement] = field(default_factory=dict)
+    w_like: Mapping[str, FitResult] = field(default_factory=dict)
     reused: tuple[str, ...] = ()
     _stages: Mapping[str, Stage] = field(default_factory=dict)
 
@@ -76,7 +89,9 @@ class Result:
     def tables(self) -> list[TextTable]:
         """The results and the uncertainties, as text."""
         tables = [fits_table(self.fits, self.combination, self.joint)]
-        return [*tables, budget_table(self.fits, self.budget)] if self.budget.names else tables
+        if self.budget.names:
+            tables.append(budget_table(self.fits, self.budget))
+        return [*tables, w_like_table(self.w_like)] if self.w_like else tables
 
     def to_dict(self) -> dict[str, Any]:
         """What result.json holds."""
@@ -87,6 +102,11 @@ class Result:
             "joint": self.joint and self.joint.to_dict(),
             "combination": self.combination and self.combination.to_dict(),
             "budget": self.budget.to_dict(),
+            "correction": self.correction and _about(self.correction),
+            **{
+                part: {name: each.to_dict() for name, each in getattr(self, part).items()}
+                for part in ("calibration", "channels", "w_like")
+            },
             "split_check": self.check and self.check.to_dict(),
             "cutflows": {name: flow.to_list() for name, flow in self.cutflows.items()},
             "library": self.library.measured.counts,
@@ -99,7 +119,7 @@ class Result:
         return dict(plain(content))
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write result.json, library.zip, templates.zip, figures/, report.html and stages/.
+        """Write result.json, the zip archives, figures/, report.html and stages/.
 
         Earlier outputs are replaced only once all the new ones are complete.
         """
@@ -109,6 +129,7 @@ class Result:
             self.to_dict(),
             {"library.zip": self.library, "templates.zip": self.templates},
         )
+        files |= {"correction.zip": self.correction} if self.correction else {}
         with staged(folder) as aside, ThreadPoolExecutor(1) as beside:
             archives = beside.submit(save_stages, aside, self._stages, files)
             drawn = write_report(aside, self, content)
@@ -131,3 +152,8 @@ class Result:
     def _repr_html_(self) -> str:
         notices = "".join(f"<p>⚠ {escape(each)}</p>" for each in self.warnings)
         return f"<div>{''.join(table.html() for table in self.tables())}{notices}</div>"
+
+
+def _about(correction: RecoilCorrection) -> dict[str, Any]:
+    agreement = correction.report and correction.report.to_dict()["agreement"]
+    return {"counts": correction.counts, "errors": correction.errors, "agreement": agreement}

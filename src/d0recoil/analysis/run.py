@@ -46,13 +46,17 @@ class Run:
         """Stands for a stage that is done, among the inputs of another."""
         return self.stages.done[name].key if self.stages else None
 
-    def give(self, function: Callable[[Run], Value], value: Value) -> None:
+    def key_for(self, name: str) -> str | None:
+        """Stands for the settings and files of a stage, whether or not it runs."""
+        return self.stages.key(name) if self.stages else None
+
+    def give(self, function: Callable[[Run], Any], value: Any) -> None:
         """Set what a `shared` function returns."""
         self.known[function] = value, ()
 
 
 def shared(function: Callable[[Run], Value]) -> Callable[[Run], Value]:
-    """Computed once in a run. It warns again at each call, so that each stage keeps its warnings."""
+    """Computed once in a run. It warns again at each call, so each stage keeps its warnings."""
 
     @wraps(function)
     def remembered(run: Run) -> Value:

@@ -2,28 +2,73 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, SecretStr, field_serializer, model_validator
+from pydantic import Field, SecretStr, field_serializer, field_validator, model_validator
 
 from d0recoil._settings import Positive, Settings
 from d0recoil.detector import Detector
 from d0recoil.events import Selection
-from d0recoil.fitting import Background, Binning, Blinding, Channels, Fits, LineShape
+from d0recoil.fitting import (
+    Background,
+    Binning,
+    Blinding,
+    Channels,
+    Fits,
+    LineShape,
+    WeightVariation,
+)
 from d0recoil.fitting.backgrounds import check_backgrounds
 from d0recoil.io import Sample
-from d0recoil.parsing.reader import Reader
-from d0recoil.recoil import LibraryBinning
+from d0recoil.parsing.reader import Name, Reader
+from d0recoil.parsing.weights import WeightSet
+from d0recoil.recoil import Conditions, LibraryBinning
 from d0recoil.recoil.unfold import Method
 from d0recoil.simulation import Generator
-from d0recoil.simulation.spectra import ColliderName, Lepton
+from d0recoil.simulation.spectra import Z_MASS, Z_WIDTH, ColliderName, Lepton
+from d0recoil.uncertainties.budget import OTHER_SOURCES, RECOIL_SOURCES
+
+_Fraction = Annotated[float, Field(ge=0, lt=0.5)]
+_LATER_SOURCES = ("z_backgrounds", "w_z_difference", "boson_pt_statistics", "boson_pt_transfer")
 
 
 def _part(settings: Settings, base: type[Settings]) -> dict[str, Any]:
     return {name: getattr(settings, name) for name in base.model_fields}
 
 
-class GeneratorSettings(Reader):
+class VariationSettings(WeightSet):
+    """Alternative weights of a ``kind`` as in `WeightVariation`, which the fits may ``profile``."""
+
+    kind: Literal["hessian", "replicas", "envelope"] = "hessian"
+    profile: bool = False
+
+
+class _Varied(Settings):
+    variations: dict[Name, VariationSettings] = Field(default_factory=dict)
+
+    @field_validator("variations")
+    @classmethod
+    def _own_names(cls, variations: dict[str, VariationSettings]) -> dict[str, VariationSettings]:
+        if taken := variations.keys() & {*RECOIL_SOURCES, *OTHER_SOURCES, *_LATER_SOURCES, "stat"}:
+            raise ValueError(f"{min(taken)!r} is a row of the budget already. Choose another name")
+        return variations
+
+    @property
+    def weight_variations(self) -> dict[str, WeightVariation]:
+        """For the templates. Each one's factors are in a field of the events."""
+        named = self.variations.items()
+        return {k: WeightVariation(column=f"{k} weights", kind=each.kind) for k, each in named}
+
+    def _sample(self, **changes: Any) -> Sample:
+        sets = {
+            f"{k} weights": WeightSet(**_part(x, WeightSet)) for k, x in self.variations.items()
+        }
+        keys = _part(self, Sample) | changes
+        return Sample(**keys | {"weight_sets": keys["weight_sets"] | sets})
+
+
+class GeneratorSettings(Reader, _Varied):
     """W events before the detector: from ``files``, or else from the built-in generator.
 
     ``collider``, ``lepton`` and ``fsr`` set the built-in generator, which also makes the Z events
@@ -44,7 +89,7 @@ class GeneratorSettings(Reader):
         if self.leptons is not None:
             raise ValueError("a generator takes no key leptons. Did you mean 'lepton'?")
         if self.sample is None:
-            for name in (*Sample.model_fields, "line_shape"):
+            for name in (*Sample.model_fields, "line_shape", "variations"):
                 if getattr(self, name) != type(self).model_fields[name].get_default(
                     call_default_factory=True
                 ):
@@ -61,7 +106,11 @@ class GeneratorSettings(Reader):
     def sample(self) -> Sample | None:
         if self.files is None:
             return None
-        return Sample(**_part(self, Sample))
+        return self._sample()
+
+    @property
+    def without_files(self) -> GeneratorSettings:
+        return GeneratorSettings(**self.built_in.model_dump())
 
     @field_serializer("files")
     def _listed_files(self, _: Any) -> list[str] | None:
@@ -76,7 +125,62 @@ class GeneratorSettings(Reader):
         return LineShape(mass=self.built_in.mass, width=self.built_in.width, kind=self.line_shape)
 
 
-class LibrarySettings(Method, LibraryBinning):
+class ZBackground(Sample):
+    """Simulated events to subtract from the Z data: a ``fraction`` of those that a library selects.
+
+    Its ``uncertainty`` is absolute.
+    """
+
+    name: Name
+    fraction: _Fraction
+    uncertainty: _Fraction = 0.0
+
+    @property
+    def sample(self) -> Sample:
+        return Sample(**_part(self, Sample))
+
+
+class ZSimulationSettings(Sample):
+    """Reconstructed Z events with their true boson, and the line shape that they were made with."""
+
+    mass: Positive = Z_MASS
+    width: Positive = Z_WIDTH
+    line_shape: Literal["running", "fixed"] = "running"
+
+    @property
+    def sample(self) -> Sample:
+        return Sample(**_part(self, Sample) | {"truth": True})
+
+    @property
+    def shape(self) -> LineShape:
+        return LineShape(mass=self.mass, width=self.width, kind=self.line_shape)
+
+
+class WSimulationSettings(ZSimulationSettings, _Varied):
+    """Reconstructed W events likewise. Nothing can stand in for their ``mass`` and ``width``."""
+
+    mass: Positive
+    width: Positive
+
+    @property
+    def sample(self) -> Sample:
+        return self._sample(truth=True)
+
+
+class CalibrationSettings(Settings):
+    """Whether the simulation's ``lepton`` and ``boson_pt`` are fitted to the Z data.
+
+    The other keys are arguments of `calibrate_leptons` and `fit_boson_pt`.
+    """
+
+    lepton: bool = False
+    boson_pt: bool = False
+    offset_uncertainty: Annotated[float, Field(ge=0, le=5)] = 0.1
+    transfer_uncertainty: Annotated[float, Field(ge=0, le=0.2)] = 0.005
+    mass_scaling: Annotated[float, Field(ge=-1, le=2)] = 0.5
+
+
+class LibrarySettings(Method, LibraryBinning, Conditions):
     """The unfolding and the bins of the library, and what goes into it.
 
     ``response_events`` is the number of selected simulated Z events behind the response.
@@ -104,13 +208,14 @@ class TemplateSettings(Binning):
 
 
 class UncertaintySettings(Settings):
-    """Whether the ``budget`` and the ``split_check`` are made, and from how much simulation.
+    """Whether the ``budget``, the ``split_check`` and the ``w_like`` Z mass are made.
 
     ``events`` is the number of simulated W candidates from which shifts are computed.
     """
 
     budget: bool = True
     split_check: bool = True
+    w_like: bool = False
     replicas: Annotated[int, Field(ge=10, le=10_000)] = 100
     events: Annotated[int, Field(ge=10_000, le=10**10)] = 3_000_000
 
@@ -136,6 +241,10 @@ class AnalysisSettings(Settings):
     z: Sample
     w: Sample | None = None
     response: Sample | None = None
+    z_backgrounds: tuple[ZBackground, ...] = ()
+    z_simulation: ZSimulationSettings | None = None
+    w_simulation: WSimulationSettings | None = None
+    calibration: CalibrationSettings = CalibrationSettings()
     generator: GeneratorSettings = GeneratorSettings()
     detector: Detector = Field(default_factory=Detector)
     selection: Selection = Selection()
@@ -147,6 +256,62 @@ class AnalysisSettings(Settings):
     uncertainties: UncertaintySettings = UncertaintySettings()
     blinding: BlindingSettings | None = None
     seed: Annotated[int, Field(ge=0)] = 1
+
+    @model_validator(mode="before")
+    @classmethod
+    def _no_d0_beside_a_simulation(cls, data: Any) -> Any:
+        """A full simulation has the user's own detector, so D0's is no sensible default."""
+        if isinstance(data, Mapping) and (data.get("z_simulation") or data.get("w_simulation")):
+            return {"detector": {"preset": "ideal"}, **data}
+        return data
+
+    @model_validator(mode="after")
+    def _simulations_agree(self) -> Self:
+        if len(self.z_fractions) < len(self.z_backgrounds):
+            raise ValueError("each of [[z_backgrounds]] needs a name of its own")
+        if sum(each.fraction + each.uncertainty for each in self.z_backgrounds) >= 0.9:
+            raise ValueError("the fractions in [[z_backgrounds]] leave no Z events")
+        if self.w_simulation and self.generator.files is not None:
+            raise ValueError("templates come from [w_simulation] or from generator files, not both")
+        needs = {
+            "lepton in [calibration]": self.calibration.lepton and self.w_simulation,
+            "boson_pt in [calibration]": self.calibration.boson_pt
+            and self.uses_z_simulation_for_pt,
+            "w_like in [uncertainties]": self.uncertainties.w_like and self.w_simulation,
+        }
+        if self.z_simulation is None and (keys := [k for k, needed in needs.items() if needed]):
+            raise ValueError(
+                f"{keys[0]} needs [z_simulation], with Z events simulated as the W events are"
+            )
+        return self
+
+    @property
+    def z_fractions(self) -> dict[str, float]:
+        """The fraction of each Z background."""
+        return {each.name: each.fraction for each in self.z_backgrounds}
+
+    @property
+    def moves_leptons(self) -> bool:
+        """Whether a full simulation's leptons are calibrated."""
+        return self.calibration.lepton and self.z_simulation is not None
+
+    @property
+    def uses_z_simulation_for_pt(self) -> bool:
+        """Whether the W events come from files, of whose pT the built-in Z events say nothing."""
+        return self.w_simulation is not None or self.generator.files is not None
+
+    @property
+    def samples(self) -> list[Sample]:
+        """Every sample of events that the settings name."""
+        named = (
+            self.z,
+            self.w,
+            self.response,
+            self.generator.sample,
+            self.z_simulation,
+            self.w_simulation,
+        )
+        return [*filter(None, named), *self.z_backgrounds]
 
     @model_validator(mode="after")
     def _sections_agree(self) -> Self:

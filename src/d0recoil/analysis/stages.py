@@ -29,10 +29,16 @@ _ARCHIVES: dict[str, Any] = {"library.zip": RecoilLibrary, "templates.zip": Temp
 # that is named nowhere counts for every stage, so forgetting one costs time and never a number.
 _LEPTONS: Sections = {
     "detector": ["uncertainty"],
-    "generator": [*Sample.model_fields, "mass", "width", "line_shape"],
+    "generator": [*Sample.model_fields, "mass", "width", "line_shape", "variations"],
 }
-_Z: Sections = {**_LEPTONS, "z": (), "selection": ["min_met", "mt"]}
+_Z: Sections = {**_LEPTONS, "z": (), "z_backgrounds": (), "selection": ["min_met", "mt"]}
 _LIBRARY: Sections = {**_Z, "response": (), "library": (), "seed": ()}
+_CALIBRATION: Sections = {
+    **_Z,
+    "z_simulation": (),
+    "calibration": ["boson_pt", "transfer_uncertainty", "mass_scaling"],
+    "seed": (),
+}
 _W: Sections = {
     **_LEPTONS,
     "selection": ["z_mass", "library_min_mass"],
@@ -45,14 +51,24 @@ _SECTIONS: dict[str, Sections] = {
         **_Z,
         "detector": (),
         "library": ["unfolding", "iterations", "response_events"],
-        "uncertainties": ["split_check", "replicas", "events"],
+        "uncertainties": ["split_check", "replicas", "events", "w_like"],
     },
+    "lepton calibration": _CALIBRATION,
+    "detector calibration": _CALIBRATION,
+    "correction": {**_CALIBRATION, "library": ()},
+    "boson pT": {**_CALIBRATION, "calibration": ()},
+    "full templates": {**_W, "w_simulation": (), "seed": ()},
+    "full variations": {"uncertainties": ["budget", "split_check", "w_like"]},
+    "W-like": {**_LIBRARY, **_W, "selection": (), "uncertainties": ["budget", "split_check"]},
     "library": _LIBRARY,
     "check": _LIBRARY,
     "acceptance": {**_W, "generator": (), "seed": ()},
     "templates": {**_W, "generator": (), "seed": ()},
-    "replicas": {"uncertainties": ["budget", "split_check", "events"]},
-    "variations": {"detector": (), "uncertainties": ["budget", "split_check", "replicas"]},
+    "replicas": {"uncertainties": ["budget", "split_check", "events", "w_like"]},
+    "variations": {
+        "detector": (),
+        "uncertainties": ["budget", "split_check", "replicas", "w_like"],
+    },
 }
 _AFTER_THE_STAGES = {"fits", "backgrounds", "blinding"}
 

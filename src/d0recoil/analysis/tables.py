@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from d0recoil.fitting import Combination, FitResult, JointResult
 from d0recoil.fitting.results import not_parabolic
+from d0recoil.simulation.spectra import Z_MASS
 from d0recoil.uncertainties.budget import Budget
 
 FIT_LABELS = {
@@ -87,6 +88,12 @@ def fits_table(
     title = "Results in GeV" + ", BLINDED by hidden offsets" * blinded
     header = ["Fit", "Value", "Stat.", "Syst.", "Total", "χ²/ndf"]
     return TextTable(title, header, rows, list(dict.fromkeys(notes)))
+
+
+def w_like_table(fits: Mapping[str, FitResult]) -> TextTable:
+    table = fits_table(fits, None, None)
+    note = f"The Z mass is {Z_MASS} GeV. Syst. is from the statistics of recoil and templates."
+    return table._replace(title="The Z mass from W-like events, in GeV", notes=[note])
 
 
 def budget_table(fits: Mapping[str, FitResult], budget: Budget) -> TextTable:

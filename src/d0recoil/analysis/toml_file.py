@@ -36,9 +36,12 @@ def load(kind: type[Loaded], path: str | os.PathLike[str], *sections: str) -> Lo
     if sections:
         table = {name: table[name] for name in sections if name in table}
     try:
-        for where in ("z", "w", "response", "generator"):
-            if isinstance(section := table.get(where), dict) and "files" in section:
-                section["files"] = Sample(files=section["files"]).relative_to(folder).files
+        for where, content in table.items():  # noqa: B007 (it names the section of a mistake)
+            for section in content if isinstance(content, list) else [content]:
+                if isinstance(section, dict) and "files" in section:
+                    section["files"] = Sample(files=section["files"]).relative_to(folder).files
+        if isinstance(table.get("z_backgrounds"), dict):
+            table["z_backgrounds"] = [table["z_backgrounds"]]
         if (where := "detector") in table:
             table[where] = _with_histograms(table[where], folder)
         if (where := "backgrounds") in table:

@@ -11,7 +11,7 @@ from typing import Any, TypeVar, cast
 import awkward as ak
 import numpy as np
 
-from d0recoil.analysis.chunks import Chunks
+from d0recoil.analysis.chunks import Chunks, Collected
 from d0recoil.analysis.seeds import stream
 from d0recoil.analysis.settings import GeneratorSettings
 from d0recoil.analysis.workers import Workers
@@ -60,11 +60,6 @@ def template_notices(templates: Templates) -> list[str]:
     return [*filter(None, [check_line_shape(templates)]), *[borrowed] * (share > _MANY_BORROWED)]
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _Simulated(Tally):
-    output: Any
-
-
 def _of_generated(
     function: Callable[..., Output], make: Any, uses: int, seeds: Any, task: tuple[int, int]
 ) -> Output:
@@ -72,8 +67,8 @@ def _of_generated(
     return function(generate_in_chunks(make, task[1] // uses, rng), uses=uses, rng=rng)
 
 
-def _of_chunk(function: Any, uses: int, seeds: Any, chunk: Chunk, number: int) -> _Simulated:
-    return _Simulated.of(chunk, output=function([chunk.events], uses=uses, rng=seeds(number)))
+def _of_chunk(function: Any, uses: int, seeds: Any, chunk: Chunk, number: int) -> Collected:
+    return Collected.of(chunk, output=function([chunk.events], uses=uses, rng=seeds(number)))
 
 
 @dataclass
@@ -93,7 +88,7 @@ class WSimulation:
             self.settings.sample,
             Request("W", generator=True, lepton=self.settings.lepton),
         )
-        return sample and Chunks(sample, request, self.workers, size=2 * CHUNK, keep=True)
+        return Chunks(sample, request, self.workers, size=2 * CHUNK, keep=True) if sample else None
 
     def trial(self, fill: Callable[..., Templates]) -> Templates:
         """From a few generated events, or from each event of the files once."""

@@ -17,6 +17,7 @@ from typing import Any, Generic, TypeVar, cast
 from d0recoil._threads import single_threaded_blas
 from d0recoil.errors import InputError, holding_warnings, import_extra, warn
 from d0recoil.io.tables import close_tables
+from d0recoil.parsing.tally import added
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")
@@ -97,7 +98,7 @@ class Workers:
 
     def sum(self, label: str, job: Callable[[Item], Output], items: Iterable[Item]) -> Output:
         """The results of `map`, added up."""
-        return reduce(operator.add, self.map(label, job, items))
+        return reduce(added, self.map(label, job, items))
 
     def add(self, first: Held[Output] | None, second: Held[Output]) -> Held[Output]:
         """Their sum, without fetching either."""

@@ -9,8 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from d0recoil.analysis.analysis import Analysis
+from d0recoil.analysis.data_stage import w_data
 from d0recoil.analysis.passes import averaged, lepton_model
-from d0recoil.analysis.pipeline import Pipeline
+from d0recoil.analysis.run import Run
 from d0recoil.analysis.w_simulation import WSimulation
 from d0recoil.analysis.workers import Progress, open_workers
 from d0recoil.errors import InputError, gathered_warnings, warn
@@ -51,7 +52,7 @@ def workspace_of_run(
         raise InputError(f"{config}: there is no [w] section. Give the settings of this run.")
     templates = Templates.load(folder / "templates.zip")
     with gathered_warnings(), open_workers(progress=progress) as workers:
-        w = Pipeline(settings, workers).w
+        w = w_data(Run(settings, workers))
     arguments = w.hists[observable], templates, observable, fit["fit_range"]
     options = {"width": fit["held"], "backgrounds": settings.backgrounds}
     again = fit_mass(*arguments, **options)

@@ -8,17 +8,17 @@ from functools import partial
 
 import awkward as ak
 
-from d0recoil.analysis.chunks import Chunks
+from d0recoil.analysis.chunks import After, Chunks, Collected
 from d0recoil.analysis.passes import select_z
 from d0recoil.analysis.seeds import stream
 from d0recoil.analysis.settings import AnalysisSettings
 from d0recoil.analysis.w_simulation import generate_in_chunks
 from d0recoil.analysis.workers import Held, Workers
+from d0recoil.calibration import LeptonCorrection
 from d0recoil.detector import Detector
 from d0recoil.errors import InputError, warn
 from d0recoil.events import Selection, select_library_z
-from d0recoil.parsing.plan import Request
-from d0recoil.parsing.tally import Chunk, Tally, added
+from d0recoil.parsing.tally import Chunk, added
 from d0recoil.recoil import RecoilModel, correct_z
 from d0recoil.recoil.model import NoRecoil
 from d0recoil.recoil.response import Residuals
@@ -90,33 +90,33 @@ def _joined(*parts: Residuals) -> Residuals:
     return Residuals.concatenate(list(parts))
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _Errors(Tally):
-    parts: tuple[Residuals, ...]
-
-
-def _errors_of(detector: Detector, cuts: Selection, chunk: Chunk, _: int) -> _Errors:
+def _errors_of(detector: Detector, cuts: Selection, chunk: Chunk, _: int) -> Collected:
     selected, flow = select_library_z(chunk.events, cuts, radius=detector.radius)
-    return _Errors.of(chunk, flow, parts=(Residuals.of(correct_z(selected, detector)),))
+    return Collected.of(chunk, flow, output=(Residuals.of(correct_z(selected, detector)),))
 
 
-def response_residuals(
-    settings: AnalysisSettings, detector: Detector, workers: Workers
+def residuals_of_files(
+    chunks: Chunks,
+    detector: Detector,
+    cuts: Selection,
+    wanted: int,
+    leptons: LeptonCorrection | None = None,
+    *,
+    quiet: bool = False,
 ) -> Held[Residuals]:
-    """From the user's simulation where there is one, and else from the lepton model."""
-    wanted, cuts = settings.library.response_events, settings.selection
-    if settings.response is None:
-        return ZSimulation.of(settings, detector).residuals(wanted, workers)
-    chunks = Chunks(settings.response, Request("Z", cuts, detector.radius), workers)
-    total, tally = None, None
-    for part in chunks.parts("Response", partial(_errors_of, detector, cuts)):
+    """The errors of the first ``wanted`` selected events, or a few more."""
+    workers, total, tally = chunks.workers, None, None
+    job = After((leptons.apply if leptons else None,), partial(_errors_of, detector, cuts))
+    for part in chunks.parts("Response", job):
         if tally and tally.cutflow.passed >= wanted:
-            warn(
-                f"The response uses only the first {tally.cutflow.passed:,} selected events of its "
-                "files. Raise response_events in [library] for more."
-            )
+            if not quiet:
+                warn(
+                    f"The response uses only the first {tally.cutflow.passed:,} selected events of "
+                    "its files. Raise response_events in [library] for more."
+                )
             break
         total = workers.add(total, part)
-        tally = added(tally, workers.submit(partial(replace, parts=()), part).result())
-    chunks.report(tally)
-    return workers.submit(lambda errors: _joined(*errors.parts), total)
+        tally = added(tally, workers.submit(partial(replace, output=None), part).result())
+    if not quiet:
+        chunks.report(tally)
+    return workers.submit(lambda errors: _joined(*errors.output), total)

@@ -42,9 +42,13 @@ class ConditionWeights:
         size, events = correction.conditions.size, simulation.events(1.0)
         events = events[np.isfinite(events.true[0])]
         signal = Events.join([data.events(1.0), *(each.events(-x) for each, x in backgrounds if x)])
-        seen, made = (np.bincount(x.category, x.weight, size) / x.weight.sum() for x in (signal, events))
+        seen, made = (
+            np.bincount(x.category, x.weight, size) / x.weight.sum() for x in (signal, events)
+        )
         fitted = np.isin(np.arange(size), correction.fit.fitted)
-        ranges = np.reshape([correction.ranges[k] for k in correction.conditions.conditions], (-1, 2))
+        ranges = np.reshape(
+            [correction.ranges[k] for k in correction.conditions.conditions], (-1, 2)
+        )
         factors = np.divide(seen, made, out=np.ones(size), where=fitted)
         joint = cls(correction.model, correction.fit.parameters, factors, ranges, *np.ones((2, 1)))
 

@@ -121,6 +121,18 @@ def dilepton(events: ak.Array) -> ak.Array:
     )
 
 
+def hide_lepton(z: ak.Array, hidden: str) -> ak.Array:
+    """Z records as W records, in which the lepton "l1" or "l2" has become the neutrino."""
+    seen = "l1" if hidden == "l2" else "l2"
+    px, py = np.add(components(z["met"]), components(z[hidden]))
+    own = {
+        name: z[name] for name in z.fields if not name.startswith(("l1", "l2")) and name != "met"
+    }
+    charge = z[f"{seen}_charge"] if f"{seen}_charge" in z.fields else None
+    lepton = momenta(**{axis: column(z[seen][axis]) for axis in ("px", "py", "pz", "E")})
+    return record("W", lepton=lepton, met=momenta(px=px, py=py), l_charge=charge, **own)
+
+
 def invariant_mass(vectors: ak.Array) -> Floats:
     """The mass of a record's Cartesian four-vectors."""
     px, py = components(vectors)

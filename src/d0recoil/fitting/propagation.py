@@ -174,6 +174,12 @@ def fit_covariances(results: Mapping[str, FitResult], templates: Templates) -> d
     return {source: embedding @ each @ each.T @ embedding.T for source, each in parts.items()}
 
 
+def stat_correlation(results: Mapping[str, FitResult], templates: Templates) -> Floats:
+    """Of the valid fits. Between observables it comes from the templates' groups, to about 0.03."""
+    chain = _Chain(results)
+    return _correlation(chain.data_covariance(templates, chain.template_noise(templates)))
+
+
 def variation_shifts(
     results: Mapping[str, FitResult], templates: Templates, name: str
 ) -> dict[str, Floats]:

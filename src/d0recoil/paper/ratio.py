@@ -11,9 +11,9 @@ import numpy as np
 
 from d0recoil._typing import Floats
 from d0recoil.events import Selection, select_library_z, select_w
-from d0recoil.events.records import record
+from d0recoil.events.records import hide_lepton
 from d0recoil.fitting import Fits, Templates, fit_mass, histogram_w
-from d0recoil.kinematics import column, components, momenta
+from d0recoil.kinematics import column, momenta
 from d0recoil.simulation.spectra import Z_MASS
 from d0recoil.templates.binning import OBSERVABLES
 
@@ -27,13 +27,10 @@ def without_fsr_cut(cuts: Selection) -> Selection:
 
 def as_w_events(z: ak.Array, ratio: float) -> ak.Array:
     """Each lepton in turn is taken as the neutrino, and all momenta are scaled."""
-    kept = {name: z[name] for name in ("vertex_z", "weight") if name in z.fields}
-    parts = []
-    for seen, hidden in (("l1", "l2"), ("l2", "l1")):
-        lepton = {name: ratio * column(z[seen][name]) for name in ("px", "py", "pz", "E")}
-        px, py = ratio * np.add(components(z["met"]), components(z[hidden]))
-        parts.append(record(lepton=momenta(**lepton), met=momenta(px=px, py=py), **kept))
-    return ak.concatenate(parts)
+    w = ak.concatenate([hide_lepton(z, "l2"), hide_lepton(z, "l1")])
+    for name in ("lepton", "met"):
+        w[name] = momenta(**{axis: ratio * column(w[name][axis]) for axis in w[name].fields})
+    return w
 
 
 def as_w_spectra(

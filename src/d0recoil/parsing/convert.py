@@ -150,6 +150,8 @@ def _measured_fields(
     fields = {"met": momenta(**met)}
     if "boson_px" in columns or "boson_pt" in columns:
         fields["boson"] = momenta(**transverse(columns, "boson", units))
+    if "fsr" in prefixes:
+        fields["fsr"] = momenta(**transverse(columns, "fsr", units))
     if "boson_mass" in columns:
         fields["boson_mass"] = ak.Array(_scaled(columns["boson_mass"], units.to_gev))
     return fields

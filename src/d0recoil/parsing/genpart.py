@@ -150,14 +150,17 @@ def _find(particles: Particles, kind: str | None) -> tuple[Floats, Floats, dict[
 def truth_columns(
     particles: Particles, kind: str, units: Units
 ) -> tuple[dict[str, Column], dict[str, Booleans]]:
-    """Our ``boson_*`` columns in the table's own unit, and the cuts that say where they hold."""
+    """Our ``boson_*`` and ``fsr_*`` columns in the table's unit, and the cuts where they hold."""
     decays = find_decays(particles, "W" if kind == "W" else "Z", _PRODUCTS[kind])
     number, decays = particles.count(decays.l1), lone_decays(particles, decays)
-    rows = boson_momenta(particles, decays, fsr_photons(particles, decays)) / units.to_gev
+    photons = fsr_photons(particles, decays)
+    rows = boson_momenta(particles, decays, photons) / units.to_gev
+    stray = event_sums(particles, np.setdiff1d(photons, _in_clusters(particles, decays, photons)))
     px, py, pz, energy = rows.T
     mass = np.sqrt(np.maximum(energy**2 - pz**2 - px**2 - py**2, 0))
     cuts = {f"has a {kind} decay to leptons": number > 0, ONLY_ONE: number == 1}
-    return {"boson_px": px, "boson_py": py, "boson_mass": mass}, cuts
+    fsr = dict(zip(("fsr_px", "fsr_py"), stray.T / units.to_gev, strict=False))
+    return {"boson_px": px, "boson_py": py, "boson_mass": mass, **fsr}, cuts
 
 
 def true_boson(particles: Any, boson: Literal["W", "Z", "H"] | None = None) -> TrueBoson:

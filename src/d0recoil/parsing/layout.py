@@ -34,6 +34,7 @@ KNOWN = frozenset(OPTIONAL).union(
     *CHARGES.values(),
     *_forms(f"l l1 l2 nu photon boson {COLLECTION}", _SPATIAL + _ENERGY),
     *_forms("boson", _LONGITUDINAL),
+    *_forms("fsr", _TRANSVERSE),
     *_BALANCE,
     *_CHARGE,
     [FLAVOUR],
@@ -99,7 +100,7 @@ def find_layout(
         extras += [_forms("photon", _SPATIAL), [("weight",)]]
     else:
         extras += [[(name,)] for name in OPTIONAL]
-        extras += [[("boson_mass",)]] * ("boson_mass" in named)
+        extras += [[("boson_mass",)], _forms("fsr", _TRANSVERSE)] * ("boson_mass" in named)
     if not jagged:
         extras += [[CHARGES[boson][: 1 if generator else 2]]]
     elif boson == "W":

@@ -44,6 +44,7 @@ class Request:
     radius: float | None = None
     generator: bool = False
     lepton: Lepton | None = None  # of the decays to take from a list of particles
+    wanted: tuple[tuple[str, str], ...] = ()  # entries of columns, for a table that can give them
 
     def __post_init__(self) -> None:
         if self.boson not in GENERATED:
@@ -113,6 +114,10 @@ class Plan:
         cls, reader: Reader, request: Request, names: Names, without: Collection[str] = ()
     ) -> Plan:
         """``without`` names optional columns to leave out, beside those that the reader ignores."""
+        for name, text in request.wanted:
+            with suppress(InputError):
+                Formula.of(text, names, "columns")
+                reader = reader.replace(columns={name: text} | reader.columns)
         matched = match_columns(reader, names)
         matched = {k: text for k, text in matched.items() if k not in (*reader.ignore, *without)}
         layout = choose_layout(reader, request, matched, names)
@@ -146,6 +151,10 @@ class Plan:
         plan = cls(request, units, layout, columns, cuts, tuple(sets), truth)
         chosen = "weight" in (*reader.columns, *reader.ignore)
         return plan if chosen else replace(plan, spare=tuple(weight_like(names, plan.needed())))
+
+    @property
+    def gives_mass(self) -> bool:
+        return "boson_mass" in self.columns or bool(self.truth)
 
     @property
     def reads_puppi(self) -> bool:
@@ -203,6 +212,8 @@ class Plan:
         truth, found = truth_columns(particles, self.request.boson, self.units)
         if "boson_pt" in columns:
             del truth["boson_px"], truth["boson_py"]
+        if "fsr_pt" in columns:
+            del truth["fsr_px"], truth["fsr_py"]
         chunk = self._records(table, truth | columns, cuts | found)
         return chunk._replace(counts={**chunk.counts, **skipped_counts(chunk.cutflow, found)})
 

@@ -40,7 +40,8 @@ class Reader(Settings):
         the nominal weight for each.
     truth
         Whether Z and W events must have their true ``boson`` and its ``boson_mass``. What the
-        ``boson_*`` columns do not give is taken from the generator's particles.
+        ``boson_*`` columns do not give is taken from the generator's particles. So is ``fsr``,
+        the sum of the FSR photons that are not part of a lepton, if there are no ``fsr_*``.
     ignore
         Optional columns of ours to leave out, such as a ``weight`` that is 0 throughout.
     """

@@ -100,7 +100,7 @@ class UnitCheck:
         """Count a chunk. Overwhelming evidence stops the job at once."""
         for name, values in columns.items():
             prefix, _, part = name.rpartition("_")
-            if part not in ("pt", "px", "phi") or prefix == "photon":
+            if part not in ("pt", "px", "phi") or prefix in ("photon", "fsr"):
                 continue
             numbers = flat_values(values)
             size = np.abs(numbers if all_usable(name, numbers) else numbers[usable(name, numbers)])

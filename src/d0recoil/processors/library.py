@@ -3,21 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
-from d0recoil.analysis.library_checks import luminosity_match
+from d0recoil.analysis import library_stage
+from d0recoil.analysis.data_stage import ZStage, z_on_workers
+from d0recoil.analysis.library_checks import luminosity_match, z_notices
+from d0recoil.analysis.library_stage import checked_library, origin
 from d0recoil.analysis.passes import HistogramOutput, ZData, ZPass
-from d0recoil.analysis.pipeline import Pipeline
+from d0recoil.analysis.run import Run
 from d0recoil.analysis.settings import AnalysisSettings
 from d0recoil.analysis.workers import open_workers
 from d0recoil.detector import Detector
-from d0recoil.errors import InputError, gathered_warnings
+from d0recoil.errors import InputError, gathered_warnings, warn
 from d0recoil.events import Selection
 from d0recoil.parsing.plan import Request
 from d0recoil.parsing.tally import Chunk
 from d0recoil.processors.outputs import Columns, Processor, Reader
 from d0recoil.processors.w import w_data
-from d0recoil.recoil import BosonResponse, LibraryBinning, RecoilLibrary
+from d0recoil.recoil import BosonResponse, Conditions, LibraryBinning, RecoilLibrary
+
+_RECORDED = {"generator", "detector", "selection", "library", "seed"}
 
 
 class LibraryOutput(ZData):
@@ -48,7 +54,10 @@ class LibraryOutput(ZData):
             ``unfolding``, ``iterations`` and ``response_events``, as in ``[library]``.
         """
         binning = self.measured.binning
-        if fixed := sorted(options.keys() & {*LibraryBinning.model_fields, "reweight_luminosity"}):
+        if fixed := sorted(
+            options.keys()
+            & {*LibraryBinning.model_fields, *Conditions.model_fields, "reweight_luminosity"}
+        ):
             raise InputError(f"The events are binned already, so {fixed[0]} cannot be set here.")
         settings = AnalysisSettings.model_validate(
             {
@@ -56,7 +65,7 @@ class LibraryOutput(ZData):
                 "generator": {"collider": collider, "fsr": fsr, "lepton": self.detector.lepton},
                 "detector": self.detector,
                 "selection": self.selection,
-                "library": binning.model_dump() | options,
+                "library": binning.model_dump() | self.measured.conditions.model_dump() | options,
                 "seed": seed,
             }
         )
@@ -65,10 +74,13 @@ class LibraryOutput(ZData):
                 f"The library would be empty. Check the cuts and the weights:\n{self.cutflow}"
             )
         with gathered_warnings(), open_workers(scheduler=scheduler) as workers:
-            run = Pipeline(
-                settings, workers, library_only=True, binned=self, given_response=response
-            )
-            return run.checked_library()
+            run, match = Run(settings, workers), self.match
+            warn(*z_notices(self))
+            run.give(z_on_workers, (workers.submit(replace, self), ZStage(self, match, {})))
+            run.give(origin, {"settings": settings.model_dump(mode="json", include=_RECORDED)})
+            if response is not None:
+                run.give(library_stage.response, response)
+            return checked_library(run)
 
 
 class LibraryProcessor(Processor[LibraryOutput]):
@@ -80,6 +92,9 @@ class LibraryProcessor(Processor[LibraryOutput]):
         A `Reader` or a dict of its keys, such as ``{"leptons": "Muon"}``.
     detector, selection, binning
         The lepton model, the cuts and the library's bins. The defaults are the paper's.
+    conditions
+        What the recoil is to depend on, as `Conditions` or its arguments. The reader's ``columns``
+        say where the file has them.
     match
         The outputs ``(z, w)`` of an earlier `LibraryProcessor` and of a `WProcessor`. The Z events
         are then reweighted to the luminosity of the W events, as `Analysis` does.
@@ -92,14 +107,19 @@ class LibraryProcessor(Processor[LibraryOutput]):
         detector: Detector | None = None,
         selection: Selection | None = None,
         binning: LibraryBinning | None = None,
+        conditions: Conditions | Mapping[str, Any] | None = None,
         match: tuple[LibraryOutput, HistogramOutput] | None = None,
     ) -> None:
         self.detector = Detector.model_validate(detector or {})
         self.selection = Selection.model_validate(selection or {})
         self.binning = LibraryBinning.model_validate(binning or {})
-        super().__init__(reader, Request("Z", self.selection, self.detector.radius))
+        self._conditions = Conditions.of(conditions)
+        wanted = tuple((name, name) for name in self._conditions.names)
+        super().__init__(reader, Request("Z", self.selection, self.detector.radius, wanted=wanted))
         self._match = match and luminosity_match(match[0], w_data(match[1]), used=True)
 
     def _fill(self, chunk: Chunk, table: Columns) -> LibraryOutput:  # noqa: ARG002
-        found = ZPass(self.detector, self.selection, self.binning, self._match)(chunk)
+        found = ZPass(
+            self.detector, self.selection, self.binning, self._match, conditions=self._conditions
+        )(chunk)
         return LibraryOutput(**vars(found))

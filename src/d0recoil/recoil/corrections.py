@@ -58,7 +58,7 @@ def correct_z(events: ak.Array, detector: Detector | None = None) -> ak.Array:
         ]
         restored = gains[0] * unit[0] + gains[1] * unit[1]
 
-    efficiency = detector.efficiency.of_activity(along(seen), optional["sum_et"])
+    efficiency = detector.efficiency.of_activity(along(seen), optional["sum_et"], pt)
     (ux, uy), (px, py) = seen + restored, momentum.sum(axis=0) - restored
     return record(
         measured_boson=momenta(px=px, py=py),

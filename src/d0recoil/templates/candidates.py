@@ -72,7 +72,9 @@ class Generated(NamedTuple):
                 )
                 pt, cos, sin, sinh_eta = measured.leptons[0]
                 factors = self.weight, measured.rows, measured.efficiency
-                bins, weight = _select(pt, cos, sin, measured.ux, measured.uy, factors, cuts, axes)
+                bins, weight = select_candidates(
+                    pt, cos, sin, measured.ux, measured.uy, factors, cuts, axes
+                )
                 if self.channels.names:
                     eta = np.arcsinh(sinh_eta + measured.vertex_z * model.geometry.inverse_radius)
                     channel = self.channels._index(self.positive[measured.rows], eta)
@@ -119,7 +121,7 @@ def _mass_bins(
 
 
 @kernel
-def _select(
+def select_candidates(
     pt: Floats,
     cos: Floats,
     sin: Floats,

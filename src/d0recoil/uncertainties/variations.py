@@ -45,8 +45,9 @@ def detector_variations(detector: Detector) -> dict[str, Variation]:
 
     # The corrections are switched off, which is a step of -100%.
     if sigma.efficiency:
+        no_u = {"u_parallel": None, "u_parallel_pt": None}
         for name, present, removed in (
-            ("u_parallel", tables.u_parallel is not None, {"u_parallel": None}),
+            ("u_parallel", (tables.u_parallel or tables.u_parallel_pt) is not None, no_u),
             ("sum_et", tables.needs_sum_et, {"sum_et": None, "sum_et_z": None}),
         ):
             if present:
