@@ -174,7 +174,7 @@ def detector(size: int) -> None:
 
 
 def boson_pt(size: int) -> None:
-    """The errors leave out the noise of the W events, which is a few percent of each shift."""
+    """The errors leave out the noise of the W events, which all batches share."""
     print("Shifts in MeV of the MT, pT, MET and width fits")
     muons = Detector(preset="ideal", lepton="muon", resolution={"constant": 0.02})
     setup = Setup(generator=GENERATOR, detector=muons, selection=CUTS)

@@ -165,7 +165,7 @@ def fit_peaks(
     seen, made = (quartiles(x, each[WEIGHT].sum(axis=0)) for each in (measured, simulated))
     start, priors = np.zeros(design.shape[2]), np.zeros(1 + kinds)
     start[:size], priors[0] = seen[1] - made[1], offset / offset_error if offset_error else 0.0
-    reach = start[0], abs(np.ptp(seen) ** 2 - np.ptp(made) ** 2) / 2.5
+    reach = start[0], float(abs(np.ptp(seen) ** 2 - np.ptp(made) ** 2)) / 2.5
     comparison = Comparison(x, measured, simulated, reach)
     values, covariance, chi2, change = _solve(comparison, design, start, priors)
     shape_chi2, shape_ndf = comparison.shape_chi2(change)

@@ -8,6 +8,7 @@ A wrong reference costs precision, and moves no result.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -47,7 +48,8 @@ class Differences(NamedTuple):
 
 def quartiles(x: Floats, counts: Floats) -> Floats:
     rising = np.maximum.accumulate(np.cumsum(counts))
-    return np.interp(np.array([0.25, 0.5, 0.75]) * rising[-1], rising, x + MASS_STEP / 2)
+    levels = np.array([0.25, 0.5, 0.75]) * rising[-1]
+    return np.asarray(np.interp(levels, rising, x + MASS_STEP / 2))
 
 
 def _gaussians(x: Floats, centres: Floats, variance: Floats) -> Floats:
@@ -144,7 +146,7 @@ class Comparison:
         *bumps, changed = self._bumps(change)
         tests, counts = [sums @ each for each in bumps], (self.data[WEIGHT], changed)
 
-        def mean(functions: list[Floats]) -> Floats:
+        def mean(functions: Sequence[Floats]) -> Floats:
             return self._pooled(*map(_integral, functions, counts))
 
         means = mean(tests)
@@ -205,7 +207,7 @@ class Comparison:
         before = before * (data.sum(axis=1) / before.sum(axis=1))[:, None]
         after = self._convolved(before, shift, np.maximum(variance, 0))
         smeared = self._convolved(data, 0 * shift, np.maximum(-variance, 0))
-        return np.array([data, self.data[SQUARES], before, after, smeared]).sum(axis=1)
+        return np.asarray(np.sum([data, self.data[SQUARES], before, after, smeared], axis=1))
 
     def _convolved(self, counts: Floats, shift: Floats, variance: Floats) -> Floats:
         size = len(self.x)

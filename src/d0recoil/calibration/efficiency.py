@@ -97,7 +97,7 @@ def measure_efficiency(
     joint
         Let the loss in u∥ depend on pT, as that of an isolation relative to pT does. ε(u∥) becomes
         A(u∥) + B(u∥) · ((40 GeV/pT)² - 1), which is returned as the table ``u_parallel_pt``.
-        ``points`` has those of B under that name.
+        ``points`` has those of B under that name. Far from the probes, the table stops at 0.
 
     Returns
     -------
@@ -152,8 +152,11 @@ def measure_efficiency(
     tables, errors, normalisation = {}, {}, 1.0
     for name, table in fitted.items():
         values = np.array(table.values) / (peak := float(np.max(table.values)))
-        if values.min() < 0:
-            warn(f"The fitted {name} efficiency falls to {values.min():.2g}, which is set to 0.")
+        # The joint table's corners lie beyond the probes, where nothing is measured.
+        seen = (variables[axis][is_probe] for axis in ("u_parallel", "pt"))
+        least = table(*seen).min() / peak if name == _SLOPE else values.min()
+        if least < 0:
+            warn(f"The fitted {name} efficiency falls to {least:.2g}, which is set to 0.")
         tables[name] = table.replace(values=values.clip(0).tolist())
         for part in ("u_parallel", name) if name == _SLOPE else (name,):
             errors[part] = fit.errors[part] / peak

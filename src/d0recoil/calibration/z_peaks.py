@@ -135,7 +135,8 @@ def mass_edges(cuts: Selection) -> Floats:
             f"z_mass is {cuts.z_mass}, but the lepton calibration needs both sides of the peak. "
             "Widen it, best to 70 to 110 GeV."
         )
-    return np.log(low / Z_MASS) + MASS_STEP * np.arange(int(np.log(high / low) / MASS_STEP) + 1)
+    steps = np.arange(int(np.log(high / low) / MASS_STEP) + 1)
+    return np.asarray(np.log(low / Z_MASS) + MASS_STEP * steps)
 
 
 def _summed(index: Integers, weight: Floats, shape: tuple[int, ...]) -> Floats:

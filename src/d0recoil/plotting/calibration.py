@@ -38,7 +38,7 @@ def _compare(
         )
         known = model > 0
         ratio, error = seen[known] / model[known], errors[known] / model[known]
-        lower.errorbar(centres[known], ratio, error, **_POINTS | {"color": colour}, label=name)
+        lower.errorbar(centres[known], ratio, error, fmt="o", color=colour, ms=4, lw=1, label=name)
     if not np.allclose(final, data, atol=0.5 * errors.max()):
         upper.plot(centres, final / widths, "x", color=COLOURS[2], label="Data, smeared")
     artists["data"] = upper.errorbar(
