@@ -86,6 +86,14 @@ def test_atlas_data_go_before_simulation_and_have_no_weight(tmp_path):
     assert "weight" not in gather(read_w(Sample(**w).relative_to(tmp_path), CUTS))[0].fields
 
 
+def test_data_and_simulation_of_one_layout_are_not_mixed(tmp_path):
+    data = store(tmp_path, "ttree", hep_tutorial() | {"EventWeight": np.ones(24)}, "data")
+    with pytest.warns(AnalysisWarning, match="its events are simulated"):
+        assert described([write(tmp_path, hep_tutorial()), data], tmp_path)["z"]["files"] == [
+            data.name
+        ]
+
+
 def test_a_z_needs_two_leptons_of_one_flavour(tmp_path):
     kinds = ak.where(np.arange(24) < 8, 13 * ONE, 12 + CHARGE)
     path = write(tmp_path, atlas(2025) | {"lep_type": kinds})

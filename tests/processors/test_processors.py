@@ -224,9 +224,7 @@ def test_templates_from_genpart_agree_with_those_from_the_file_reader(nano, libr
 
 
 def test_decays_to_another_lepton_are_reported(nano, library):
-    with pytest.warns(
-        AnalysisWarning, match="no event is left.*3,000 fail the test .has a W decay to e"
-    ):
+    with pytest.warns(AnalysisWarning, match="no event is left.*3,000 with no W decay to e"):
         run(OverlayProcessor(library), nano / "simulation.root", 3000, schema=NanoAODSchema)
 
 

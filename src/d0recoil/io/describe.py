@@ -90,6 +90,8 @@ def _sample_lines(role: Role, entries: list[tuple[str, Guess]]) -> list[str]:
     """The settings of the first file, with the files that share them."""
     first = entries[0][1]
     alike = [(name, guess) for name, guess in entries if guess.settings == first.settings]
+    if role != "generator":
+        alike = [(name, guess) for name, guess in alike if guess.simulated == first.simulated]
     files = [name for name, guess in alike if _shape(guess) == _shape(first)]
     lines = [f"files = {_toml(files)}"]
     if len(first.roles) > 1:
@@ -107,7 +109,7 @@ def _sample_lines(role: Role, entries: list[tuple[str, Guess]]) -> list[str]:
         if name in files:
             continue
         cause = "tree, columns or unit differ from"
-        if guess.settings == first.settings:
+        if _shape(guess) != _shape(first):
             cause = "generated mass, width or line shape differ from"
         elif guess.simulated and not first.simulated:
             cause = "events are simulated, unlike"

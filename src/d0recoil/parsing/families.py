@@ -80,9 +80,9 @@ def _match_met(
             )
     if part in given and partner not in given:
         own = result.get(part)
-        if own and not folded(theirs).startswith(folded(own)):
+        if own and siblings[partner] is None and not folded(theirs).startswith(folded(own)):
             result.pop(partner, None)  # It belongs to another MET.
-        if siblings[partner] and theirs != own:
+        if siblings[partner] and siblings[partner] != matched.get(partner):
             result |= {ours: each for ours, each in siblings.items() if each}
     return result
 
