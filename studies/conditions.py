@@ -2,6 +2,7 @@
 
 python studies/conditions.py slices [--events 300000] [--samples 4]
 python studies/conditions.py inclusive
+python studies/conditions.py fits
 python studies/conditions.py background
 python studies/conditions.py cms FOLDER
 """
@@ -22,11 +23,21 @@ sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
 import pile_up_toys as toys
 
 from d0recoil import Analysis, AnalysisWarning
-from d0recoil._random import fresh_keys
+from d0recoil._random import fresh_keys, uniforms
+from d0recoil.analysis.workers import open_workers
 from d0recoil.events import select_library_z, select_w
 from d0recoil.io import read_w, read_z
 from d0recoil.kinematics import momenta
-from d0recoil.recoil import BosonResponse, LibraryInput, build_library, correct_z
+from d0recoil.paper.testbed import Setup, Testbed
+from d0recoil.recoil import (
+    BosonResponse,
+    LibraryBinning,
+    LibraryInput,
+    ParameterizedRecoil,
+    build_library,
+    correct_z,
+)
+from d0recoil.recoil.model import KeyedModel
 from d0recoil.recoil.sampler import Sampler
 from d0recoil.simulation import Generator, simulate_w
 
@@ -58,10 +69,10 @@ def slices(options):
     rng = np.random.default_rng(1)
     response = boson_response(rng)
     # The same number of test events in each category, so that none is limited by them.
-    events = toys.collisions(6_000_000, rng)
+    events = toys.collisions(3_000_000, rng)
     jets = events["njets"].clip(0, 2)
-    chosen = np.concatenate([np.flatnonzero(jets == j)[:190_000] for j in range(3)])
-    events = {name: np.tile(values[chosen], 4) for name, values in events.items()}
+    chosen = np.concatenate([np.flatnonzero(jets == j)[:95_000] for j in range(3)])
+    events = {name: np.tile(values[chosen], 6) for name, values in events.items()}
     cuts = [
         np.flatnonzero(
             (events["njets"].clip(0, 2) == j) & (np.digitize(events["npv"], PILE_UP) == i)
@@ -121,10 +132,43 @@ def inclusive(options):
                 print(f"{label:16}", np.round([*toys.moments(events, u, soft), share], 4).tolist())
 
 
+class AtAnyAngle(KeyedModel):
+    """For bosons along x, the recoil of one in a random direction, which averages the offset."""
+
+    def __init__(self, model):  # noqa: ANN204
+        self.model = model
+
+    def draw(self, px, py, keys):  # noqa: ARG002
+        turn = np.exp(2j * np.pi * uniforms(keys, 9))
+        columns = self.model.draw(px * turn.real, px * turn.imag, keys)
+        u = (columns["px"] + 1j * columns["py"]) / turn
+        return columns | {"px": u.real.copy(), "py": u.imag.copy()}
+
+
+def fits(options):
+    """How far the fits move if a library has conditions and none is given, with D0's detector."""
+    setup, rng, found = Setup(), np.random.default_rng(4), []
+    with open_workers(1) as workers:
+        testbed = Testbed.prepare(setup, ParameterizedRecoil(), workers, events=10_000_000)
+        response = setup.response(500_000, workers, 0)
+    for _ in range(options.samples):
+        z = correct_z(setup.z_sample(testbed.truth, options.events, rng), setup.detector)
+        # Both are tied to the recoil, so that the smooth functions are far from flat.
+        jets = np.asarray(z.boson.pt) + 5 * rng.normal(size=len(z)) > 20
+        z = ak.with_field(z, 1.0 * jets, "njets")
+        conditions = {"conditions": ["sum_et"], "categories": {"njets": [0, 1]}}
+        library = build_library(LibraryInput.from_events(z, conditions=conditions), response)
+        plain = Sampler(library.hist, None, options.events)
+        shifts = [testbed.shift(x, 12_000_000, rng) for x in (AtAnyAngle(library), plain)]
+        found.append(1000 * (shifts[0] - shifts[1]))
+        print(testbed.names, "with − without conditions [MeV]", found[-1], flush=True)
+    print("mean", np.mean(found, 0), "±", np.std(found, 0, ddof=1) / np.sqrt(options.samples))
+
+
 def background(options):
     """The tail of the imbalance with 0.5% of top-like events, left in and subtracted."""
     rng = np.random.default_rng(3)
-    response, events = boson_response(rng), toys.collisions(3_000_000, rng)
+    response, events = boson_response(rng), toys.collisions(2_000_000, rng)
     size = round(options.events * 0.005 / 0.995)
 
     def measures(library):
@@ -177,8 +221,10 @@ def cms(options):
         counts = np.histogram(phi, 8, (-np.pi, np.pi))[0]
         return np.array([np.cos(phi).mean(), np.sin(phi).mean(), *(counts / len(phi))])
 
-    def predicted(model):
-        return shapes(select_w(simulate_w(generated, settings.detector, model, rng=2), cuts).events)
+    def predicted(model, size=None):
+        return shapes(
+            select_w(simulate_w(generated[:size], settings.detector, model, rng=2), cuts).events
+        )
 
     seen = shapes(w)
     np.set_printoptions(precision=3)
@@ -186,7 +232,11 @@ def cms(options):
     print(f"± {np.sqrt(0.5 / len(w)):.3f}")
     for label, model in (("without conditions", plain), ("with npv", library)):
         expected = predicted(model)
-        spread = np.cov([predicted(each) for each in model.replicas(40, rng=3)], rowvar=False)
+        # The error hardly depends on the unfolding or the bins, which would take most of the time.
+        wide = LibraryBinning(pt_width=2, angles=32, recoil_width=1)
+        measured = LibraryInput.from_events(z, wide, conditions=model.conditions)
+        replicas = build_library(measured, None, unfolding="none").replicas(30, rng=3)
+        spread = np.cov([predicted(each, 60_000) for each in replicas], rowvar=False)
         shares, miss = expected[2:], (seen - expected)[2:-1]
         poisson = (np.diag(shares) - np.outer(shares, shares))[:-1, :-1] / len(w)
         chi2 = [miss @ np.linalg.solve(c, miss) for c in (poisson + spread[2:-1, 2:-1], poisson)]
@@ -195,7 +245,7 @@ def cms(options):
 
 
 if __name__ == "__main__":
-    studies = {each.__name__: each for each in (slices, inclusive, background, cms)}
+    studies = {each.__name__: each for each in (slices, inclusive, fits, background, cms)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
     parser.add_argument("folder", nargs="?", type=Path)

@@ -35,6 +35,17 @@ def test_events_of_version_1_merge_with_new_ones_and_are_said_to_lack_the_angles
     assert (merged.events, merged.summary()["SET map"]) == (400, "yes, without ψ")
 
 
+def test_a_library_with_conditions_and_a_background(tmp_path):
+    RecoilLibrary.load(HERE / "library-3.zip").save(tmp_path / "again.zip")
+    for path in (HERE / "library-3.zip", tmp_path / "again.zip"):
+        library = RecoilLibrary.load(path)
+        assert library.conditions.names == ("npv", "njets")
+        assert (library.events, library.measured.subtracted) == (300, {"top": 0.01})
+        assert library.hist.sum() == pytest.approx(297)
+        u = library.sample(bosons(np.full(1000, 10.0)), conditions={"npv": 30, "njets": 0}, rng=1)
+        assert (np.mean(u.px), np.std(u.py)) == pytest.approx((3.0564, 14.4262), abs=1e-3)
+
+
 def test_templates_of_version_1():
     templates = Templates.load(HERE / "templates-1.zip")
     assert templates.counts["selected"] == 809

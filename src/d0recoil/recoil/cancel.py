@@ -31,7 +31,7 @@ def cancel_in_rings(
         return weight
     if weight.sum() <= 0:
         return np.zeros_like(weight)
-    response = np.clip(-(weight @ along) / max(weight @ pt, 1e-300), 0.3, 1.2)
+    response = np.clip(-float(weight @ along) / max(float(weight @ pt), 1e-300), 0.3, 1.2)
     along = along + response * pt
     rings = (np.arcsinh(np.hypot(along, across) / _RING_SCALE) / _RING_STEP).astype(int)
     angle = (np.arctan2(np.abs(across), along) * (_ANGLES / np.pi * (1 - 1e-9))).astype(int)

@@ -134,7 +134,7 @@ class _Groups:
 
     def sums(self, score: Floats, curvature: Floats) -> tuple[Floats, Floats]:
         """The gradient and the Hessian in each category."""
-        score, curvature = np.bincount(self.group, score), np.bincount(self.group, curvature)
+        score, curvature = (np.bincount(self.group, x).astype(float) for x in (score, curvature))
         parts = [slice(*each) for each in zip(self.starts[:-1], self.starts[1:], strict=True)]
         design = np.asarray(self.design)
         return (

@@ -248,8 +248,12 @@ def _assemble(
     resolution: float,
 ) -> tuple[Floats, Floats]:
     ux, uy = np.empty(len(pt)), np.empty(len(pt))
+    unit_x, unit_y = px / pt, py / pt
     for i in range(len(pt)):
-        cos, sin = boson_direction(px[i], py[i], pt[i], keys[i])
+        if pt[i] == 0:
+            unit_x[i], unit_y[i] = boson_direction(0.0, 0.0, 0.0, keys[i])
+    for i in range(len(pt)):
+        cos, sin = unit_x[i], unit_y[i]
         side = np.copysign(resolution, uniform(keys[i], 1) - 0.5)  # left and right are alike
         along = response * at[2, i] + resolution * at[3, i] * picked[_Z_ALONG, i]
         across = side * at[4, i] * picked[_Z_ACROSS, i]

@@ -12,7 +12,7 @@ import awkward as ak
 import numpy as np
 from hist import Hist
 
-from d0recoil._typing import Floats, Integers, Seed
+from d0recoil._typing import Integers, Seed
 from d0recoil.errors import InputError, warn
 from d0recoil.events.records import weights
 from d0recoil.kinematics import column, components, magnitude, opening_angle
@@ -294,7 +294,7 @@ class LibraryInput:
             return replace(self, recoils=self.recoils.resampled(rng))
         # The maps follow the events, so that a replica's map describes its draws.
         times, (codes, place) = rng.poisson(1.0, len(self.kept)), self._kept_cells
-        sums: list[Floats] = [np.bincount(place, times * self.kept.weight**n) for n in (1, 2)]
+        sums = [np.bincount(place, times * self.kept.weight**n).astype(float) for n in (1, 2)]
         used = sums[0] != 0
         recoils = Cells(self.recoils.shape, codes[used], sums[0][used], sums[1][used])
         return replace(self, recoils=recoils, kept=self.kept.repeated(times))

@@ -49,7 +49,7 @@ class Smearing:
         return pt.astype(np.uint32), psi, u
 
     def _moved(self, boson: Pair, labels: Integers, sign: int, extra: Floats | float = 0.0) -> Pair:
-        rows, turns = np.divmod(labels, self.axes.psi.size)
+        rows, turns = np.divmod(labels.astype(int), self.axes.psi.size)
         axis = self.axes.pt
         near = np.clip(magnitude(*boson), axis.edges[rows] + 1e-3, axis.edges[rows + 1] - 1e-3)
         pt = np.where(axis.widths[rows] > _WIDE, near, axis.centers[rows])

@@ -58,7 +58,8 @@ def unfold_events(
     boson, recoil = ((x[used], y[used]) for x, y in (kept.boson, kept.recoil))
     values, weight = np.ascontiguousarray(kept.values[:, used]), weight[used]
     own = trends = fit_trends(known, boson, recoil, values, weight)
-    bosons, factors = [boson], np.ones(len(weight))
+    bosons = [boson]
+    factors: Floats = np.ones(len(weight))
     if response is not None:
         # An offset that stayed in the recoil would be taken in part for the boson's.
         offset = own.at(polar(boson)[0], values)
