@@ -18,27 +18,17 @@ from d0recoil.errors import InputError, warn
 from d0recoil.recoil import archive
 from d0recoil.recoil.conditional import ConditionalSampler
 from d0recoil.recoil.conditions import Conditions
-from d0recoil.recoil.kept import KeptEvents
 from d0recoil.recoil.measured import LibraryInput
 from d0recoil.recoil.model import Columns, KeyedModel, RecoilModel
+from d0recoil.recoil.notices import describe_input, warn_of_input
 from d0recoil.recoil.prior import SmoothPrior
 from d0recoil.recoil.profile import Profile, fitted_response, profile
 from d0recoil.recoil.response import BosonResponse
 from d0recoil.recoil.sampler import Sampler
 from d0recoil.recoil.sum_et import unfold_sum_et, unfold_sum_et_angles
-from d0recoil.recoil.trends import THIN
 from d0recoil.recoil.unfold import Method, unfold_recoils
 from d0recoil.recoil.unfolded_events import unfold_events
 from d0recoil.recoil.variations import VariedRecoil, statistical_errors
-
-_NOTICES = {
-    "efficiency_floored": "have an efficiency below 0.05 and are weighted as if it were 0.05",
-    "beyond_axes": "have a pT above 500 GeV or a recoil above 1000 GeV and are left out",
-    "unusable": "have a value that is not finite and are left out",
-    "sum_et_clamped": "have a SET outside 0 to 10,000 GeV and are put in the nearest bin",
-    "without_conditions": "lack the value of a condition and are left out",
-    "below_categories": "lie below the first edge of a category and are put in its first range",
-}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -191,7 +181,7 @@ class RecoilLibrary(KeyedModel):
                 "Bins (pT × ψ × |u|)": " × ".join(str(axis.size) for axis in self.hist.axes),
                 "SET map": "no" if self.sum_et_hist is None else by_angle,
             }
-            | _describe_input(self.measured)
+            | describe_input(self.measured)
             | {
                 f"Events, {name.replace('sum_et', 'SET').replace('_', ' ')}": f"{count:,}"
                 for name, count in self.measured.counts.items()
@@ -209,27 +199,6 @@ class RecoilLibrary(KeyedModel):
 
     def _repr_html_(self) -> str:
         return html_table("Recoil library", self.summary())
-
-
-def _describe_input(measured: LibraryInput) -> dict[str, str]:
-    rows = {f"Subtracted, {name}": f"{x:.3%}" for name, x in measured.subtracted.items()}
-    rows |= {
-        f"Reweighted in {name}": f"to a mean of {x:.4g}" for name, x in measured.matched.items()
-    }
-    if (kept := measured.kept) is not None:
-        rows["Conditions"] = ", ".join(kept.conditions.names)
-        if kept.conditions.size > 1:
-            rows["Thin categories"] = f"{len(_thin_categories(kept))} of {kept.conditions.size}"
-        if len(kept) < 0.99 * measured.counts["events"]:
-            rows["Events kept for drawing"] = f"{len(kept):,}"
-    return rows
-
-
-def _thin_categories(kept: KeptEvents) -> list[str]:
-    known, weight = kept.conditions, kept.weight
-    events = np.bincount(known.cells(kept.values), weight, known.size)
-    events *= weight.sum() / np.sum(weight**2)
-    return [known.label(i) for i in range(known.size) if events[i] < THIN and known.size > 1]
 
 
 def build_library(
@@ -257,27 +226,7 @@ def build_library(
         Anything that JSON can hold, to be saved with the library.
     """
     method = Method.model_validate({"unfolding": unfolding, "iterations": iterations})
-    for name, notice in _NOTICES.items():
-        if count := measured.counts.get(name):
-            warn(f"{count:,} Z events {notice}.")
-    if 0 < (count := measured.counts["without_sum_et"]) < measured.counts["events"]:
-        warn(f"{count:,} Z events have no SET. The SET map is made of the others.")
-    if measured.sum_et_angles is None and len(measured.sum_et.codes):
-        warn(
-            "These Z events were binned for a library of format 1, so SET is drawn without regard "
-            "to ψ. With an efficiency in SET that shifts the fits by a few MeV: bin them anew."
-        )
-    if (kept := measured.kept) is not None and measured.effective_events > 0:
-        if kept.seen > len(kept):
-            warn(
-                f"A library with conditions draws from {len(kept):,} of the {kept.seen:,} Z "
-                "events, and has their statistical error. Raise max_events to keep more."
-            )
-        if thin := _thin_categories(kept):
-            warn(
-                f"{len(thin)} of {kept.conditions.size} categories have fewer than {THIN} Z "
-                f"events, and borrow from others: {'; '.join(thin[:5])}{'; …' * (len(thin) > 5)}."
-            )
+    warn_of_input(measured)
     return assemble(
         measured, response, method, None, {"version": __version__, **(provenance or {})}
     )
