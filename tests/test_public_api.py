@@ -1,4 +1,4 @@
-"""The public names are a promise, so changing one must be deliberate."""
+"""The public names are a promise, so adding one must be deliberate. released/ guards the rest."""
 
 import importlib
 import inspect
@@ -26,8 +26,10 @@ PUBLIC = {
         VariedTemplates correction_set pyhf_workspace vary_recoil write_json write_root
     """,
     "d0recoil.fitting": """
-        Background Binning Blinding Combination FitResult Fits JointResult LineShape Templates
-        check_line_shape combine fill_templates fit_all fit_covariances fit_joint fit_mass fit_width
+        Background Binning Blinding Channels Combination FitResult Fits JointResult LineShape
+        Templates WeightVariation
+        check_line_shape combine fill_templates fill_templates_from_w fit_all fit_covariances
+        fit_joint fit_mass fit_width
         histogram_w scores
     """,
     "d0recoil.io": """
@@ -36,6 +38,10 @@ PUBLIC = {
     """,
     "d0recoil.kinematics": """
         met_from_recoil opening_angle recoil_from_met transverse_mass u_parallel u_perpendicular
+    """,
+    "d0recoil.paper": """
+        Run Setup Size Study closure convergence ensemble fsr imbalance maps pictures reproduce
+        systematics
     """,
     "d0recoil.plotting": """
         figure_style plot_angle plot_conditions plot_contours plot_convergence plot_ensemble
@@ -56,7 +62,7 @@ PUBLIC = {
     "d0recoil.unfolding": "Iteration Response Unfolded unfold",
 }
 PRIVATE = ("cli", "parsing", "templates", "uncertainties")
-MODULES = [*PUBLIC, "d0recoil.paper"]
+MODULES = list(PUBLIC)
 
 
 @pytest.mark.parametrize("name", PUBLIC)

@@ -9,22 +9,21 @@ from pydantic import Field, SecretStr, field_serializer, model_validator
 from d0recoil._settings import Positive, Settings
 from d0recoil.detector import Detector
 from d0recoil.events import Selection
-from d0recoil.fitting import Background, Binning, Blinding, Fits, LineShape
+from d0recoil.fitting import Background, Binning, Blinding, Channels, Fits, LineShape
 from d0recoil.fitting.backgrounds import check_backgrounds
 from d0recoil.io import Sample
+from d0recoil.parsing.reader import Reader
 from d0recoil.recoil import LibraryBinning
 from d0recoil.recoil.unfold import Method
 from d0recoil.simulation import Generator
 from d0recoil.simulation.spectra import ColliderName, Lepton
-
-_SAMPLE_KEYS = {"files", "tree", "unit", "angles", "columns", "cut"}
 
 
 def _part(settings: Settings, base: type[Settings]) -> dict[str, Any]:
     return {name: getattr(settings, name) for name in base.model_fields}
 
 
-class GeneratorSettings(Settings):
+class GeneratorSettings(Reader):
     """W events before the detector: from ``files``, or else from the built-in generator.
 
     ``collider``, ``lepton`` and ``fsr`` set the built-in generator, which also makes the Z events
@@ -39,15 +38,13 @@ class GeneratorSettings(Settings):
     line_shape: Literal["running", "fixed"] = "running"
     files: Any = None
     tree: str | None = None
-    unit: str = "GeV"
-    angles: str = "radians"
-    columns: dict[str, str] = Field(default_factory=dict)
-    cut: str | None = None
 
     @model_validator(mode="after")
     def _is_complete(self) -> Self:
+        if self.leptons is not None:
+            raise ValueError("a generator takes no key leptons. Did you mean 'lepton'?")
         if self.sample is None:
-            for name in sorted(_SAMPLE_KEYS | {"line_shape"}):
+            for name in (*Sample.model_fields, "line_shape"):
                 if getattr(self, name) != type(self).model_fields[name].get_default(
                     call_default_factory=True
                 ):
@@ -64,7 +61,7 @@ class GeneratorSettings(Settings):
     def sample(self) -> Sample | None:
         if self.files is None:
             return None
-        return Sample(**{name: getattr(self, name) for name in _SAMPLE_KEYS})
+        return Sample(**_part(self, Sample))
 
     @field_serializer("files")
     def _listed_files(self, _: Any) -> list[str] | None:
@@ -125,6 +122,8 @@ class BlindingSettings(Settings):
 
     @model_validator(mode="after")
     def _is_usable(self) -> Self:
+        if self.passphrase.get_secret_value() == str(SecretStr("any")):
+            raise ValueError("this is the mask of stored settings. Give the passphrase itself")
         _ = self.blinding
         return self
 
@@ -142,6 +141,7 @@ class AnalysisSettings(Settings):
     selection: Selection = Selection()
     library: LibrarySettings = LibrarySettings()
     templates: TemplateSettings = TemplateSettings()
+    channels: Channels = Channels()
     fits: Fits = Fits()
     backgrounds: tuple[Background, ...] = ()
     uncertainties: UncertaintySettings = UncertaintySettings()
@@ -155,6 +155,9 @@ class AnalysisSettings(Settings):
             raise ValueError('the detector is for muons: set lepton = "muon" in [generator]')
         if self.selection.library_min_mass >= self.selection.z_mass[1]:
             raise ValueError("library_min_mass in [selection] must lie below the end of z_mass")
+        edges, reach = self.channels.eta, self.selection.lepton_eta
+        if edges and (edges[-1] < reach or -reach < edges[0] != 0):
+            raise ValueError(f"eta in [channels] must cover all of lepton_eta, {reach:g}")
         bins = self.templates
         for name, limits in self.fits.ranges.items():
             key = "max_mt" if name.endswith("_mt") else "max_pt"
@@ -166,6 +169,11 @@ class AnalysisSettings(Settings):
                     "the bin_width in [templates]"
                 )
         return self
+
+    @property
+    def lepton_model(self) -> Detector:
+        """``detector``, for the generator's lepton."""
+        return self.detector.replace(lepton=self.generator.lepton)
 
     @field_serializer("backgrounds")
     def _without_histograms(self, backgrounds: tuple[Background, ...]) -> list[dict[str, Any]]:
