@@ -3,7 +3,7 @@
 python studies/conditions.py slices [--events 300000] [--samples 4]
 python studies/conditions.py inclusive
 python studies/conditions.py fits
-python studies/conditions.py background
+python studies/conditions.py background [--conditions]
 python studies/conditions.py cms FOLDER
 """
 # ruff: noqa: ANN001, ANN003, ANN201, ANN202
@@ -178,26 +178,26 @@ def background(options):
             [np.median(miss), miss[miss < 30].mean(), np.mean(miss > 60), np.mean(miss > 100)]
         )
 
-    for conditions in (None, KNOWN):
-        found = []
-        for _ in range(options.samples):
-            z = z_input(toys.lumpy, options.events, rng, conditions)
-            top, simulated = (
-                LibraryInput.from_events(
-                    toys.corrected(*toys.top_like(n, rng), rng), conditions=conditions
-                )
-                for n in (size, 10 * size)
+    conditions = KNOWN if options.conditions else None
+    found = []
+    for _ in range(options.samples):
+        z = z_input(toys.lumpy, options.events, rng, conditions)
+        top, simulated = (
+            LibraryInput.from_events(
+                toys.corrected(*toys.top_like(n, rng), rng), conditions=conditions
             )
-            inputs = z, z + top, (z + top).subtract(simulated, 0.005)
-            clean, *others = (measures(build_library(each, response)) for each in inputs)
-            found.append(100 * (np.array(others) / clean - 1))
-        print(f"\nconditions: {bool(conditions)}. Change in % of the median imbalance, of its mean")
-        print("below 30 GeV, and of the shares above 60 and 100 GeV, which are", clean[2:].tolist())
-        errors = np.std(found, 0, ddof=1) / np.sqrt(options.samples)
-        for label, mean, error in zip(
-            ("left in", "subtracted"), np.mean(found, 0), errors, strict=True
-        ):
-            print(f"{label:11}", mean, "±", error)
+            for n in (size, 10 * size)
+        )
+        inputs = z, z + top, (z + top).subtract(simulated, 0.005)
+        clean, *others = (measures(build_library(each, response)) for each in inputs)
+        found.append(100 * (np.array(others) / clean - 1))
+    print(f"\nconditions: {bool(conditions)}. Change in % of the median imbalance, of its mean")
+    print("below 30 GeV, and of the shares above 60 and 100 GeV, which are", clean[2:].tolist())
+    errors = np.std(found, 0, ddof=1) / np.sqrt(options.samples)
+    for label, mean, error in zip(
+        ("left in", "subtracted"), np.mean(found, 0), errors, strict=True
+    ):
+        print(f"{label:11}", mean, "±", error)
 
 
 def cms(options):
@@ -250,6 +250,7 @@ if __name__ == "__main__":
     parser.add_argument("study", choices=studies)
     parser.add_argument("folder", nargs="?", type=Path)
     parser.add_argument("--events", type=int, default=300_000)
+    parser.add_argument("--conditions", action="store_true")
     parser.add_argument("--samples", type=int, default=4)
     arguments = parser.parse_args()
     np.set_printoptions(precision=2, suppress=True, floatmode="fixed", sign=" ")
