@@ -19,7 +19,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import awkward as ak
+import hist
 import numpy as np
+from correctionlib import CorrectionSet
 
 from d0recoil._random import fresh_keys
 from d0recoil.analysis.workers import open_workers
@@ -27,12 +29,14 @@ from d0recoil.calibration._fields import identified
 from d0recoil.correction import CorrectionInput, build_correction
 from d0recoil.detector import Detector
 from d0recoil.events import recoil, select_library_z, select_w
+from d0recoil.events.records import record
+from d0recoil.export import cms_correction_set
 from d0recoil.fitting import scores
 from d0recoil.kinematics import column
 from d0recoil.paper.particle_level import MASS, WIDTH
 from d0recoil.paper.size import Size
-from d0recoil.paper.testbed import Setup
-from d0recoil.recoil import ParameterizedRecoil, correct_z
+from d0recoil.paper.testbed import Setup, Testbed
+from d0recoil.recoil import LibraryInput, ParameterizedRecoil, correct_z
 from d0recoil.recoil.conditions import Conditions
 from d0recoil.recoil.model import Columns, KeyedModel, NoRecoil
 from d0recoil.simulation import simulate_w, simulate_z
@@ -46,7 +50,7 @@ from skewed_toy import SkewedToy, number, vector
 FITS = ("mass_mt", "mass_pt", "mass_met", "width_mt")
 OURS = "RecoilCorrection"
 CHUNK, TEMPLATE_EVENTS, USES = 300_000, 20_000_000, 6
-COMPARED = 3  # batches also try the baselines
+COMPARED = 2  # batches also try the baselines
 LHC = Setup(generator=LhcToy().generator, detector=LhcToy().detector, selection=SELECTION)
 PILE_UP_AND_JETS = Conditions(conditions=("npv",), categories={"njets": (0, 1, 2)})
 Pair = tuple[ak.Array, ak.Array]
@@ -67,7 +71,7 @@ class World(KeyedModel):
     """As a recoil model it gives the data's recoil of W events, for the scores."""
 
     setup, conditions, pile_up, radius, top_fraction = LHC, PILE_UP_AND_JETS, "npv", None, 0.0
-    w_for_each_z = 8
+    w_for_each_z, tables = 6, None
 
     def hadrons(self, boson: Any, seed: list[int], *, data: bool) -> tuple[Any, Any, Any]:
         """A W event's recoil, npv and njets."""
@@ -88,17 +92,24 @@ class World(KeyedModel):
 
     def w(self, seed: list[int]) -> Iterator[Candidates]:
         """The same leptons with several recoils."""
-        bare = with_lepton(self, self.bare("w", seed))
+        cuts = SELECTION.replace(max_recoil=1e9, min_met=0, mt=(0, 1e9))
+        bare = select_w(self.bare("w", seed), cuts).events
         lepton, boson, fsr = (number(bare[name]) for name in ("lepton", "boson", "fsr"))
         for use in range(USES):
             data, other = (self.hadrons(boson, [*seed, 1 + use], data=x) for x in (True, False))
             columns = {"npv": other[1], "njets": other[2]}
             yield Candidates(lepton, boson, fsr, data[0], other[0], columns)
 
+    def tally(self, w: Candidates, u: Any, folder: Path) -> Any:
+        """What adds up over chunks: the number of candidates, and the sums of their scores."""
+        self.tables = self.tables or score_tables(self, folder / "scores.npz")
+        return score_sums(self, self.tables, w.lepton, u + w.fsr)
 
-def with_lepton(world: World, events: ak.Array) -> ak.Array:
-    cuts = world.setup.selection.replace(max_recoil=1e9, min_met=0, mt=(0, 1e9))
-    return select_w(events, cuts, radius=world.radius).events
+    def count(self, tally: Any) -> float:
+        return tally[0]
+
+    def mean_scores(self, tally: Any) -> Any:
+        return tally[1:] / tally[0]
 
 
 @dataclass
@@ -139,7 +150,7 @@ class Particles(World):
     """Pythia in two calorimeters. Both take the data's electrons, so only the recoil differs."""
 
     setup, conditions, pile_up = Setup(), Conditions(conditions=("luminosity",)), "luminosity"
-    radius, w_for_each_z = Calorimeter().radius, 3
+    radius, w_for_each_z = Calorimeter().radius, 1
 
     @cached_property
     def pools(self) -> dict[str, Any]:
@@ -152,7 +163,7 @@ class Particles(World):
         mistuned = Calorimeter(hadronic=hadronic, noise=0.056, pile_up_noise=0.024)
         data, other = (
             each.simulate(
-                self.pools[kind], CHUNK // 3, minimum_bias=self.pools["pile-up"], rng=seed,
+                self.pools[kind], CHUNK // 6, minimum_bias=self.pools["pile-up"], rng=seed,
                 probes=True,
             ).events
             for each in (FullSimulation(), FullSimulation(calorimeter=mistuned))
@@ -166,15 +177,30 @@ class Particles(World):
         return self.pair("z", seed)
 
     def w(self, seed: list[int]) -> Iterator[Candidates]:
-        data, other = (with_lepton(self, each) for each in self.pair("w", seed))
+        data, other = self.pair("w", seed)
         vectors = map(number, (data.lepton, data.boson, recoil(data), recoil(other)))
         lepton, boson, *recoils = vectors
         yield Candidates(
             lepton, boson, 0 * boson, *recoils, {"luminosity": column(data.luminosity)}
         )
 
-    def draw(self, px: Any, py: Any, keys: Any) -> Columns:
-        return ParameterizedRecoil().draw(px, py, keys)
+    @cached_property
+    def bed(self) -> Testbed:
+        with open_workers(1) as workers:
+            return Testbed.prepare(
+                self.setup, ParameterizedRecoil(), workers, events=TEMPLATE_EVENTS
+            )
+
+    def tally(self, w: Candidates, u: Any, folder: Path) -> Any:  # noqa: ARG002
+        """Showers are dear, so the scores are averaged over the fast simulation's decays."""
+        known = record(measured_boson=vector(w.boson), recoil=vector(u))
+        return LibraryInput.from_events(known).on(self.bed.influence.axes).values()
+
+    def count(self, tally: Any) -> float:
+        return tally.sum()
+
+    def mean_scores(self, tally: Any) -> Any:
+        return -1e3 * self.bed.shift_of_map(hist.Hist(*self.bed.influence.axes, data=tally))
 
 
 WORLDS = {
@@ -220,7 +246,15 @@ def pile_up_and_jets(world: World, columns: Any) -> tuple[Any, Any]:
     return pile_up, column(columns["njets"]) if world.conditions.categories else 0 * pile_up
 
 
-def batch(world: World, tables: dict[str, Any], index: int, z_events: int) -> dict[str, Any]:
+def in_cms_form(exported: CorrectionSet, w: Candidates) -> Any:
+    method, pt = exported["Recoil_correction_QuantileMapHist"], abs(w.boson)
+    old, jets = -(w.simulation + w.boson) * pt / w.boson, 1.0 * w.columns.get("njets", 0 * pt)
+    parts = {"Upara": old.real.copy(), "Uperp": old.imag.copy()}
+    along, across = (method.evaluate("NLO", jets, pt, *each) for each in parts.items())
+    return -(along + 1j * across) * w.boson / pt - w.boson
+
+
+def batch(world: World, folder: Path, index: int, z_events: int) -> dict[str, Any]:
     cuts, ideal, chunks = world.setup.selection, Detector(preset="ideal"), []
 
     def prepared(events: ak.Array) -> ak.Array:
@@ -241,12 +275,15 @@ def batch(world: World, tables: dict[str, Any], index: int, z_events: int) -> di
         for z in (sides if index < COMPARED else ())
     ]
 
+    if binned:
+        exported = CorrectionSet.from_string(json.dumps(cms_correction_set(ours)))
+
     def corrected(w: Candidates, u: Any) -> Any:
         return number(ours.apply(vector(w.boson), vector(u), conditions=w.columns))
 
     sums: dict[str, Any] = {}
     chunk = 0
-    while not sums or sums[OURS][0, 0] < world.w_for_each_z * z_events:
+    while not sums or world.count(sums[OURS][0]) < world.w_for_each_z * z_events:
         for use, w in enumerate(world.w([index, 1, chunk := chunk + 1])):
             recoils = {}
             if binned and use == 0:  # their shifts are large, and need fewer events
@@ -255,14 +292,17 @@ def batch(world: World, tables: dict[str, Any], index: int, z_events: int) -> di
                     "uncorrected": w.simulation,
                     "rescaling": baselines.correct("rescaling", *given),
                     "quantile map": baselines.correct("quantiles", *given),
+                    f"{OURS}, in CMS's form": in_cms_form(exported, w),
                     f"{OURS}, FSR not set aside": corrected(w, w.simulation + w.fsr) - w.fsr,
                 }
             recoils[OURS] = corrected(w, w.simulation)
-            data = score_sums(world, tables, w.lepton, w.data + w.fsr)
+            data = world.tally(w, w.data, folder)
             for name, u in recoils.items():
-                both = np.array([data, score_sums(world, tables, w.lepton, u + w.fsr)])
+                both = np.array([data, world.tally(w, u, folder)])
                 sums[name] = sums.get(name, 0) + both
-    return {name: np.subtract(*(each[:, 1:] / each[:, :1])).tolist() for name, each in sums.items()}
+    return {
+        name: np.subtract(*map(world.mean_scores, each)).tolist() for name, each in sums.items()
+    }
 
 
 def main() -> None:
@@ -272,17 +312,19 @@ def main() -> None:
     parser.add_argument("--batches", type=int, default=8)
     parser.add_argument("--z-events", type=int, default=1_000_000, help="on each side of a batch")
     arguments = parser.parse_intermixed_args()
-    arguments.folder.mkdir(parents=True, exist_ok=True)
     print("| World | Recoil | Mass, MT | Mass, pT | Mass, MET | Width, MT |\n" + "|---" * 6 + "|")
     for name in arguments.worlds or WORLDS:
-        tables, found = score_tables(WORLDS[name], arguments.folder / f"{name}-scores.npz"), []
+        folder, found = arguments.folder / name, []
+        folder.mkdir(parents=True, exist_ok=True)
         for index in range(arguments.batches):
-            path = arguments.folder / f"{name}-{arguments.z_events}-{index}.json"
+            path = folder / f"{arguments.z_events}-{index}.json"
             if not path.exists():
-                path.write_text(json.dumps(batch(WORLDS[name], tables, index, arguments.z_events)))
+                path.write_text(json.dumps(batch(WORLDS[name], folder, index, arguments.z_events)))
             found.append(json.loads(path.read_text()))
         for method in found[0]:
             shifts = np.array([each[method] for each in found if method in each])
+            if len(shifts) < 2:
+                continue
             errors = shifts.std(axis=0, ddof=1) / np.sqrt(len(shifts))
             cells = (f"{a:.1f} ± {b:.1f}" for a, b in zip(shifts.mean(axis=0), errors, strict=True))
             print(f"| {name} | {method} | {' | '.join(cells)} |", flush=True)

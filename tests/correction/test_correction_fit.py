@@ -47,7 +47,6 @@ def response_and_width(made, response=0.8, sigma=5.0):
 
 
 def test_the_map_holds_at_the_true_pt_whatever_the_leptons_and_the_spectrum_do():
-    # A map made at the measured pT would give a width of 5.85, and one that moved the photons 5.8.
     data = gaussian(30_000, 1, 0.7, 6.0, hardness=1.15, photons=3.0)
     response, width = response_and_width(built(data, gaussian(30_000, 1, photons=3.0)))
     assert response == pytest.approx(0.7, abs=0.006)

@@ -42,7 +42,9 @@ def test_met_takes_every_form_of_visible_and_leaves_photons_alone():
     made, boson, u = correction(), number(EVENTS.boson), number(EVENTS.recoil)
     first, second = 0.3 * boson + 20j, np.where(np.arange(2000) % 2, 5 + 3j, 0)
     met, expected = vector(-u - first - second), -corrected(made) - first - second
-    both = ak.from_regular(ak.concatenate([vector(first)[:, None], vector(second)[:, None]], axis=1))
+    both = ak.from_regular(
+        ak.concatenate([vector(first)[:, None], vector(second)[:, None]], axis=1)
+    )
     polar = {"pt": abs(first + second), "phi": np.angle(first + second)}
     for visible in (
         vector(first + second), ak.zip(polar), vectors.array(polar), both[both.pt > 0],

@@ -1,4 +1,4 @@
-"""The compiled loops of a `RecoilMap`. They work in blocks, so that most of their steps vectorise."""
+"""The compiled loops of a `RecoilMap`. They work in blocks, so that most steps vectorise."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from d0recoil._jit import inline, kernel
 from d0recoil._typing import Floats, Integers
 from d0recoil.recoil.trends import PT_SCALE, QUANTITIES, Tables, evaluate
 
-CORE = 3.0  # the shapes' tables are even in z / √(z² + this²), for a residual of z widths
+CORE = 4.0  # the shapes' tables are even in z / √(z² + this²), for a residual of z widths
 OFFSET_X, OFFSET_Y, MEAN, ALONG, ACROSS = range(QUANTITIES)  # the rows of the trends
 _BLOCK = 512
 

@@ -124,7 +124,8 @@ def _require_usable(
     shares = [share for _, share in backgrounds.values()]
     if not all(share >= 0 for share in shares) or sum(shares) >= 1:
         raise InputError(
-            f"The backgrounds' fractions are {shares}, but must be 0 or more and sum to less than 1."
+            f"The backgrounds' fractions are {shares}. They must not be negative, and must sum "
+            "to less than 1."
         )
     inputs = {"data": (data, FEWEST_EVENTS), "simulation": (simulation, FEWEST_EVENTS)}
     inputs |= {f"background {k!r}": (each, 1) for k, (each, share) in backgrounds.items() if share}

@@ -49,8 +49,10 @@ def _ranges(conditions: Conditions, data: Events) -> list[_Range]:
         if edges is None:
             edges = np.unique(quantiles(data.columns[column], data.weight, [0, 0.35, 0.7]))
         limits = [-np.inf, *np.array(edges[1:], np.float32), np.inf]  # as the events are stored
-        for i in range(len(edges) if len(edges) > 1 else 0):
-            ranges.append(_Range(range_label(name, edges, i), column, *limits[i : i + 2]))
+        ranges += [
+            _Range(range_label(name, edges, i), column, *limits[i : i + 2])
+            for i in range(len(edges) if len(edges) > 1 else 0)
+        ]
     return ranges
 
 

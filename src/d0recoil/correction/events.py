@@ -15,7 +15,7 @@ _BLOCK = 8192
 
 @dataclass(frozen=True, eq=False)
 class Events:
-    """The last axis of each array is the event. Those of one cell are neighbours, in random order."""
+    """The last axis of each array is the event. A cell's are neighbours, in random order."""
 
     measured: Floats  # x and y of the dilepton
     recoil: Floats

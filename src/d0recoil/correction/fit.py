@@ -69,7 +69,7 @@ def fit_map(model: Model, samples: Samples, sketch: int = SKETCH) -> Fit:
     for k, comparison in compared.items():
         parameters[k] = comparison.start
     # The details wait until the response and the widths are roughly right.
-    factors, rough = {"trend": 0.0, "shape": 0.0}, True
+    factors, rough = dict.fromkeys(("trend", "tails", "shape"), 0.0), True
     linear: dict[int, _Linear] = {}
     distance, damping, last = np.inf, 1.0, np.inf
     for _ in range(_STEPS):

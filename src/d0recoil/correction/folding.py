@@ -78,9 +78,10 @@ class Comparison:
     @cached_property
     def sketch(self) -> Samples:
         data, background, simulation = self.samples
-        importance = np.concatenate([
-            self.model.reweighting(self.start, each.true, each.columns) for each in simulation.blocks()
-        ])  # fmt: skip
+        blocks = simulation.blocks()
+        importance = np.concatenate(
+            [self.model.reweighting(self.start, x.true, x.columns) for x in blocks]
+        )
         size = self.sketch_size
         return Samples(
             data.sketch(size), background.sketch(size), simulation.sketch(size, importance)

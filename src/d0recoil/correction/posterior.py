@@ -21,6 +21,7 @@ _OWN = 0.5  # the prior of a category's own part, relative to the shared one
 _FACTORS = (0.0, 0.125, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0)
 # In log likelihood: what a group must gain to be used at all. With less it is likely to add noise.
 _THRESHOLD = 0.5
+_CLEAR = 100.0  # and the gain over the identity from which no prior is narrowed
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +82,7 @@ def choose_factors(
 ) -> dict[str, float]:
     """The factor on each group's priors that the events make most likely (empirical Bayes).
 
-    A group in which data and simulation do not differ beyond their noise gets 0, and drops out.
+    A group in which data and simulation do not differ beyond their noise gets little or nothing.
     """
     known: dict[tuple[float, ...], float] = {}
 
@@ -91,12 +92,16 @@ def choose_factors(
             known[key] = evidence - _THRESHOLD * int(np.count_nonzero(key))
         return known[key]
 
-    best = {group: start.get(group, 1.0) for group in GROUPS[1:]}
+    best = {k: min(_FACTORS, key=lambda x: abs(x - start.get(k, 1.0))) for k in GROUPS[1:]}
     while True:
         before = best
         for group in GROUPS[1:]:
-            at = _FACTORS.index(best[group] or 0.5)
+            at = _FACTORS.index(best[group] or 0.25)
             nearby = (best[group], 0.0, *_FACTORS[at - 1 : at + 2])
             best = max((best | {group: factor} for factor in nearby), key=merit)
         if best == before:
-            return best
+            break
+    # A simulation that is clearly off is off in its details too, whether or not they show alone.
+    # The priors are then widened as well: a budget can cover noise, but not a bias.
+    clear = min(max(merit(best), 0.0) / _CLEAR, 1.0)
+    return {group: max(factor * (1 + clear), clear) for group, factor in best.items()}

@@ -24,7 +24,7 @@ from d0recoil.recoil.cells import Cells
 from d0recoil.recoil.conditions import Conditions
 from d0recoil.recoil.corrections import require_corrected
 
-CAPACITY = 500_000
+CAPACITY = 1_000_000
 _GRID = (16, 64, 20)  # pT, u∥ less a typical mean, and abs(u⊥)
 _HASH_BITS = np.uint64(40)
 _LARGEST = 1e5  # GeV; beyond any collider, and far from what overflows

@@ -21,9 +21,9 @@ from d0recoil.recoil.conditions import Conditions
 from d0recoil.recoil.trends import STEPS
 
 # Terms of one group share a factor on their priors, which the events choose.
-GROUPS = ("weight", "offset", "response", "width", "trend", "shape")
-_DEGREE = 9
-_TYPICAL = 0.63  # the even terms of a shape vanish here, at 1.5 widths
+GROUPS = ("weight", "offset", "response", "width", "trend", "tails", "shape")
+_DEGREE, _SHAPE_DEGREE = 9, 12  # in pT, and in the residuals together
+_TYPICAL = 0.5  # the even terms of a shape vanish here, at 1.5 widths
 _MOST_LOG = 2.5  # of any factor, which only a failing fit comes near
 
 
@@ -39,7 +39,7 @@ class Term(NamedTuple):
     @property
     def group(self) -> str:
         if self.kind in ("along", "across"):
-            return "shape"
+            return "shape" if self.pt or self.along % 2 else "tails"
         if self.kind in ("response", "width", "aspect"):
             return "trend" if self.pt or self.condition or self.kind == "aspect" else self.kind
         return self.kind.removesuffix("_x").removesuffix("_y")
@@ -60,13 +60,13 @@ def _all_terms(conditions: int) -> list[Term]:
             terms += [Term(kind, first * fall**n, 0, n + 1, which) for n in range(in_condition)]
             terms += [Term(kind, 0.2 * prior, 1, 1, which)] * (in_pt > 0)
     for pt in range(3):
-        prior = 0.04 * 0.5**pt
-        terms += [Term("along", prior * 0.7**n, pt, along=n) for n in range(1, 9 - 2 * pt)]
+        prior, degree = 0.02 * 0.5**pt, _SHAPE_DEGREE - 4 * pt
+        terms += [Term("along", prior * 0.85**n, pt, along=n) for n in range(1, degree + 1)]
         terms += [
-            Term("across", prior * 0.7 ** (n + m), pt, along=n, across=m)
-            for n in range(7)
-            for m in range(0, 9, 2)
-            if 0 < n + m <= 8 - 2 * pt
+            Term("across", prior * 0.85 ** (n + m), pt, along=n, across=m)
+            for n in range(degree + 1)
+            for m in range(0, degree + 1 - n, 2)
+            if n + m
         ]
     return terms
 
@@ -86,8 +86,8 @@ def _in_pt(x: Floats) -> Floats:
 
 
 def _in_residual(t: Floats) -> Floats:
-    powers = _powers(t * (1.5 - 0.5 * t * t), 8)
-    powers[2::2] -= np.cos(np.arange(2, 9, 2) * np.arccos(_TYPICAL))[:, None]
+    powers = _powers(t * (1.5 - 0.5 * t * t), _SHAPE_DEGREE)
+    powers[2::2] -= np.cos(np.arange(2, len(powers), 2) * np.arccos(_TYPICAL))[:, None]
     return powers
 
 
@@ -111,7 +111,7 @@ class Products(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """The maps that the parameters can make of an ``identity``, which holds the simulation's trends."""
+    """The maps that parameters make of an ``identity``, which holds the simulation's trends."""
 
     conditions: Conditions
     identity: RecoilMap
@@ -137,7 +137,7 @@ class Model:
     def _in_conditions(self, places: Floats) -> Floats:
         """(degree, condition, event). The first degree is linear in the condition itself."""
         bend = STEPS * self.identity.old.warps[:, 2:3]
-        low, middle, high, own = (y / (1 - bend * y) for y in (0.25, 0.5, 0.75, places))
+        low, middle, high, own = (y / (1 - bend * y) for y in (0.25, 0.5, 0.85, places))
         powers = _powers(2 * places - 1, 5)
         powers[1] = (own - middle) / (high - low)
         return powers
