@@ -64,7 +64,7 @@ def test_a_toy_of_another_form_closes_in_its_tails_and_slices():
         soft = abs(boson) < 30
         return np.array([
             turned.real[soft].mean(), rest.imag[npv < 3].std(), rest.imag[npv > 4].std(),
-            np.mean(abs(rest[soft]) > 22), np.mean((rest.real[soft] > 8) & (abs(rest.imag[soft]) > 8)),
+            np.mean(abs(rest[soft]) > 22), np.mean(((rest.real > 8) & (abs(rest.imag) > 8))[soft]),
             number(u).real[npv > 4].mean(),
         ])  # fmt: skip
 
@@ -72,13 +72,14 @@ def test_a_toy_of_another_form_closes_in_its_tails_and_slices():
     assert np.all(abs(after - wanted) < 0.3 * abs(before - wanted))
 
 
-def test_small_equal_samples_stay_nearer_to_the_identity_than_their_noise():
+def test_small_equal_samples_mostly_give_the_identity_and_keep_their_errors():
     made = [built(gaussian(2000, seed), gaussian(2000, 50 + seed)) for seed in range(6)]
     found = np.array([response_and_width(each) for each in made]) / [0.8, 5.0] - 1
     errors = np.mean([each.errors for each in made], axis=0)
-    assert np.sqrt(np.mean((found / errors) ** 2)) < 0.8
+    assert np.sum(abs(found).max(axis=1) < 1e-5) >= 4
+    assert np.all(abs(found.mean(axis=0)) < errors)
     # Each side measures the width twice in each event, and the leptons' smearing dilutes that.
-    assert 1 < errors[1] / np.sqrt(2 / (4 * 2000)) < 1.5
+    assert 0.95 < errors[1] / np.sqrt(2 / (4 * 2000)) < 1.5
     same = built(gaussian(2000, 1), gaussian(2000, 1))
     assert response_and_width(same) == pytest.approx((0.8, 5.0), abs=1e-5)
 

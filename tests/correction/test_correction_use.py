@@ -101,7 +101,8 @@ def test_variations_and_replicas_have_the_stated_sizes():
 
     def moments(each):
         turned = corrected(each) * np.conj(boson) / abs(boson)
-        return np.array([turned.real.mean(), turned.imag.std()])
+        scatter = turned - np.polyval(np.polyfit(abs(boson), turned.real, 3), abs(boson))
+        return np.array([turned.real.mean(), scatter.std()])
 
     nominal, varied = moments(made), made.variations(response=0.02, resolution=0.05)
     assert moments(varied["response_down"]) / nominal == pytest.approx([0.98, 1], abs=0.002)

@@ -112,7 +112,7 @@ def check_correction(model: Model, samples: Samples) -> CorrectionReport | None:
         after += each.residual(parameters, recoil_map)
         before += each.residual(parameters, model.identity)
         covariance += each.covariance(parameters, recoil_map)
-        moved += each.derivatives(parameters, recoil_map)[0] @ drawn[k]
+        moved += each.derivatives(parameters, recoil_map).jacobian @ drawn[k]
         corrected = each.corrected(simulation, parameters, recoil_map)
         uncorrected = replace(corrected, recoil=simulation.recoil)
         shown.append((Events.join([data, background]), uncorrected, corrected))

@@ -8,7 +8,6 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from d0recoil._typing import Floats
 from d0recoil.correction.events import Events
@@ -22,6 +21,7 @@ SKETCH = 40_000
 _STEPS = 40
 # Steps are measured by their RMS effect on an event's log weight and on its recoil in widths.
 _LONGEST, _ROUGH, _LINEAR = 0.5, 0.25, 0.03
+_MEASURABLE = 0.15  # a term's prior, times the root of the number of events
 _TOLERANCE = 0.1  # of a step's χ², summed over all parameters
 
 
@@ -39,18 +39,24 @@ class _Linear(NamedTuple):
     gain: Floats  # from a residual to the log likelihood's gradient
     information: Floats
     metric: Floats
+    own: Floats
 
     @classmethod
     def at(cls, comparison: Comparison, parameters: Floats, recoil_map: RecoilMap) -> _Linear:
-        jacobian, metric = comparison.derivatives(parameters, recoil_map)
         covariance = comparison.covariance(parameters, recoil_map)
-        # One more event's worth of noise, so that no empty region counts as exactly known.
         sides = comparison.sketch.data, comparison.sketch.simulation
-        floor = sum(each.variance.sum() / np.abs(each.weight).sum() for each in sides) ** 2
-        covariance += (0.25 * floor + 1e-11 * covariance.max()) * np.eye(len(covariance))
-        gain = linalg.cho_solve(linalg.cho_factor(covariance), jacobian).T
+        noise = sum(each.variance.sum() / np.abs(each.weight).sum() for each in sides)
+        # Few events cannot measure the fine terms, whose statistics would only add noise.
+        sizes = priors(comparison.model.terms, {}) * np.sqrt(comparison.samples.signal / noise)
+        used = np.ix_(*[sizes > _MEASURABLE] * 2)
+        # One more event's worth of noise, so that no empty region counts as exactly known.
+        covariance += (0.25 * noise**2 + 1e-11 * covariance.max()) * np.eye(len(covariance))
+        precision = np.zeros_like(covariance)
+        precision[used] = np.linalg.inv(covariance[used])
+        jacobian, metric, own = comparison.derivatives(parameters, recoil_map, precision)
+        gain = jacobian.T @ precision
         information = gain @ jacobian
-        return cls(gain, 0.5 * (information + information.T), metric)
+        return cls(gain, 0.5 * (information + information.T), metric, own)
 
 
 def fit_map(model: Model, samples: Samples, sketch: int = SKETCH) -> Fit:
@@ -80,7 +86,7 @@ def fit_map(model: Model, samples: Samples, sketch: int = SKETCH) -> Fit:
                 linear[k] = _Linear.at(comparison, parameters[k], recoil_map)
                 information[k] = linear[k].information
             residual = comparison.residual(parameters[k], recoil_map)
-            gradient[k] = linear[k].gain @ residual + information[k] @ parameters[k]
+            gradient[k] = linear[k].gain @ residual + linear[k].own + information[k] @ parameters[k]
         if anew and not rough:
             factors = choose_factors(model.terms, information, gradient, factors)
         step = Posterior(information, priors(model.terms, factors)).solve(gradient) - parameters

@@ -61,6 +61,14 @@ class Samples(NamedTuple):
         return float(self.data.weight.sum() + self.background.weight.sum())
 
 
+class Derivatives(NamedTuple):
+    jacobian: Floats  # of the simulation's sums, (statistic, term)
+    metric: Floats  # gives a step's mean squared effect on log weights and on recoils in widths
+    # An event is in both the Jacobian and the residual. Its product with itself would narrow the
+    # recoil by about (statistics / events), so the gradient leaves it out, as in a jackknife.
+    own: Floats
+
+
 @dataclass(frozen=True, eq=False)
 class Comparison:
     """One category's events. The simulation's weights sum to the signal's."""
@@ -123,18 +131,21 @@ class Comparison:
         moved = (self.corrected(each, parameters, recoil_map) for each in blocks)
         return np.asarray(self.observed - sum(total(self.statistics, each) for each in moved))
 
-    def derivatives(self, parameters: Floats, recoil_map: RecoilMap) -> tuple[Floats, Floats]:
-        """Of the simulation's sums (statistic, term), and a metric (term, term) that gives the mean
-        square of a step's effect on an event's log weight and on its recoil in widths.
-        """  # fmt: skip
+    def derivatives(
+        self, parameters: Floats, recoil_map: RecoilMap, precision: Floats | None = None
+    ) -> Derivatives:
+        """``precision`` is the inverse covariance, which only ``own`` needs."""
         size = len(parameters)
         jacobian, metric = np.zeros((len(self.observed), size)), np.zeros((size, size))
+        itself = np.zeros(size)
         for events in self.sketch.simulation.blocks():
             moved = self.corrected(events, parameters, recoil_map)
             old = as_simulated(recoil_map.old, events)
             new = as_simulated(recoil_map.new, moved)
             (cos, sin), width, own = old.unit, new.widths[1], recoil_map.places(events.columns)
             values = self.statistics(moved).dense()
+            pull = 0 * values if precision is None else precision @ values
+            pull *= moved.variance / moved.weight
             steps = None, np.array([cos, sin]), np.array([-sin, cos])
             for step, by_term in zip(steps, self.model.derivatives(old, new, own), strict=True):
                 used = np.flatnonzero(by_term.right.any(axis=1)[by_term.pairs[1]])
@@ -145,9 +156,10 @@ class Comparison:
                     slope -= values
                 weighted = effect * (moved.weight / (1 if step is None else _STEP))
                 jacobian[:, used] += slope @ weighted.T
+                itself[used] += weighted @ np.einsum("se,se->e", slope, pull)
                 effect *= np.sqrt(np.abs(moved.weight))
                 metric[np.ix_(used, used)] += effect @ effect.T
-        return jacobian, metric / np.abs(self.sketch.simulation.weight).sum()
+        return Derivatives(jacobian, metric / np.abs(self.sketch.simulation.weight).sum(), itself)
 
     def covariance(self, parameters: Floats, recoil_map: RecoilMap) -> Floats:
         """Of the residual, from both sides' events together.

@@ -20,7 +20,7 @@ from d0recoil.correction.terms import GROUPS, Term
 _OWN = 0.5  # the prior of a category's own part, relative to the shared one
 _FACTORS = (0.0, 0.125, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0)
 # In log likelihood: what a group must gain to be used at all. With less it is likely to add noise.
-_THRESHOLD = 0.5
+_THRESHOLD = 1.5
 _CLEAR = 100.0  # and the gain over the identity from which no prior is narrowed
 
 
@@ -103,5 +103,5 @@ def choose_factors(
             break
     # A simulation that is clearly off is off in its details too, whether or not they show alone.
     # The priors are then widened as well: a budget can cover noise, but not a bias.
-    clear = min(max(merit(best), 0.0) / _CLEAR, 1.0)
+    clear = min(max(merit(best) - merit(dict.fromkeys(best, 0.0)), 0.0) / _CLEAR, 1.0)
     return {group: max(factor * (1 + clear), clear) for group, factor in best.items()}
