@@ -21,16 +21,18 @@ def loaded(content):
     return CorrectionSet.from_string(json.dumps(content, allow_nan=False))
 
 
-def small(*names):
-    sides = (toy.z(1500, 1) for toy in (SkewedToy(soft=6), SkewedToy()))
-    inputs = (CorrectionInput.from_events(each, Conditions(conditions=names)) for each in sides)
-    return build_correction(*inputs, check=False)
-
-
 @pytest.mark.filterwarnings("ignore:.*is extrapolated")
-@pytest.mark.parametrize("make", [correction, small, lambda: small("njets", "npv")])
-def test_the_full_export_is_the_correction(make):
-    made, boson, u = make(), BOSON[:2000].copy(), number(EVENTS.recoil)[:2000]
+@pytest.mark.parametrize(
+    "known", [{"categories": {"njets": (0, 1)}}, {"conditions": ("njets", "npv")}]
+)
+def test_the_full_export_is_the_correction(known):
+    sides = (toy.z(1500, 1) for toy in (SkewedToy(soft=6, offset=1j), SkewedToy()))
+    inputs = (CorrectionInput.from_events(each, Conditions(**known)) for each in sides)
+    made, boson, u = (
+        build_correction(*inputs, check=False),
+        BOSON[:2000].copy(),
+        number(EVENTS.recoil)[:2000],
+    )
     boson[:3], u[3:6] = (0, 9000j, 1e-3), (800, -800j, 0)
     given = {name: np.array(EVENTS[name][:2000], float) for name in made.conditions.names}
     for values in given.values():
@@ -43,7 +45,8 @@ def test_the_full_export_is_the_correction(make):
     assert np.allclose((along + 1j * across) * turn, expected, rtol=1e-5, atol=1e-4)
 
 
-def test_the_cms_form_has_its_inputs_and_the_marginal_distributions():
+def test_the_cms_form_has_its_inputs_and_the_marginal_distributions(monkeypatch):
+    monkeypatch.setattr("d0recoil.export.cms._PT_BINS", 16)
     made = correction()
     exported = loaded(cms_correction_set(made, response=0.02, resolution=0.05))
     given = {"npv": EVENTS.npv, "njets": JETS}

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from d0recoil._jit import inline, kernel
-from d0recoil._typing import Floats, Integers
+from d0recoil._typing import Booleans, Floats, Integers
 from d0recoil.recoil.trends import PT_SCALE, QUANTITIES, Tables, evaluate
 
 CORE = 4.0  # the shapes' tables are even in z / √(z² + this²), for a residual of z widths
@@ -17,11 +17,18 @@ _BLOCK = 512
 
 
 @inline
-def _node(position: float, nodes: int) -> tuple[Any, float]:
+def _node(position: Any, nodes: int) -> tuple[Any, Any]:
     """The interval and the way into it, for a position from 0 to 1. NaN reads the first one."""
-    scaled = min(position, 1.0) * (nodes - 1) if position > 0 else 0.0
-    index = min(np.int32(scaled), np.int32(nodes - 2))
-    return np.uint64(index), scaled - index
+    scaled = position * np.float32(nodes - 1)
+    scaled = min(scaled, np.float32(nodes - 1.00001)) if scaled > 0 else np.float32(0)
+    index = np.int32(scaled)
+    return index, scaled - np.float32(index)
+
+
+@inline
+def _squeezed(z: float) -> Any:
+    single = np.float32(z)  # enough for a place in a table, and twice as fast
+    return single / np.sqrt(single * single + np.float32(CORE * CORE))
 
 
 @inline
@@ -30,26 +37,33 @@ def _between(flat: Floats, at: Any, way: float) -> Any:
 
 
 @kernel
-def _shape_factors(along: Floats, across: Floats, x: Floats, category: Integers, t: Floats) -> None:
-    """Replace the two compressed residuals by the factors on them."""
-    _, rows, fine = along.shape
-    _, _, coarse, sizes = across.shape
-    first, second = along.reshape(-1), across.reshape(-1)
+def _reshape(
+    tables: tuple[Floats, Floats], pt: Floats, category: Integers, along: Floats, across: Floats
+) -> None:
+    """Multiply the residuals by their factors. The first loop vectorises, the second cannot."""
+    (_, rows, fine), (_, _, coarse, sizes) = tables[0].shape, tables[1].shape
+    starts, ways = np.empty((2, _BLOCK), np.uint32), np.empty((4, _BLOCK), np.float32)
+    half, scale = np.float32(0.5), np.float32(PT_SCALE)
+    for i in range(len(pt)):
+        row, ways[0, i] = _node(np.float32(pt[i]) / (np.float32(pt[i]) + scale), rows)
+        row += category[i] * rows
+        t = half + half * _squeezed(along[i])
+        node, ways[1, i] = _node(t, fine)
+        starts[0, i] = row * fine + node
+        node, ways[2, i] = _node(t, coarse)
+        size, ways[3, i] = _node(abs(_squeezed(across[i])), sizes)
+        starts[1, i] = (row * coarse + node) * sizes + size
+    first, second = tables[0].ravel(), tables[1].ravel()
     line, column, plane = np.uint64(fine), np.uint64(sizes), np.uint64(coarse * sizes)
-    for i in range(len(x)):
-        row, p = _node(x[i], rows)
-        row += np.uint64(category[i] * rows)
-        node, q = _node(t[0, i], fine)
-        at = row * line + node
+    for i in range(len(pt)):
+        at, p, q = np.uint64(starts[0, i]), ways[0, i], ways[1, i]
         low, high = _between(first, at, q), _between(first, at + line, q)
-        node, q = _node(t[0, i], coarse)
-        size, r = _node(t[1, i], sizes)
-        t[0, i] = low + p * (high - low)
-        at = row * plane + node * column + size
+        along[i] *= low + p * (high - low)
+        at, q, r = np.uint64(starts[1, i]), ways[2, i], ways[3, i]
         low = (1 - q) * _between(second, at, r) + q * _between(second, at + column, r)
         at += plane
         high = (1 - q) * _between(second, at, r) + q * _between(second, at + column, r)
-        t[1, i] = low + p * (high - low)
+        across[i] *= low + p * (high - low)
 
 
 @kernel
@@ -63,9 +77,9 @@ def transport(
 ) -> None:
     """Map the recoils. ``vectors`` are x and y of the boson and of the recoil."""
     old, new = np.empty((QUANTITIES, _BLOCK)), np.empty((QUANTITIES, _BLOCK))
-    own, t = np.empty((len(values), _BLOCK)), np.empty((2, _BLOCK))
+    own = np.empty((len(values), _BLOCK))
     pt, cos, sin = np.empty(_BLOCK), np.empty(_BLOCK), np.empty(_BLOCK)
-    x, along, across = np.empty(_BLOCK), np.empty(_BLOCK), np.empty(_BLOCK)
+    along, across = np.empty(_BLOCK), np.empty(_BLOCK)
     for start in range(0, len(category), _BLOCK):
         part = slice(start, start + _BLOCK)
         px, py, ux, uy = vectors[0][part], vectors[1][part], vectors[2][part], vectors[3][part]
@@ -74,8 +88,6 @@ def transport(
             pt[i] = math.sqrt(px[i] * px[i] + py[i] * py[i])
             inverse = 1 / pt[i] if pt[i] != 0 else 0.0
             cos[i], sin[i] = px[i] * inverse + (pt[i] == 0), py[i] * inverse
-        for i in range(size):
-            x[i] = 1 - PT_SCALE / (pt[i] + PT_SCALE)
         for row in range(len(values)):
             given = values[row, part]
             for i in range(size):
@@ -86,14 +98,32 @@ def transport(
             dx, dy = ux[i] - old[OFFSET_X, i], uy[i] - old[OFFSET_Y, i]
             along[i] = (dx * cos[i] + dy * sin[i] - old[MEAN, i]) / old[ALONG, i]
             across[i] = (dy * cos[i] - dx * sin[i]) / old[ACROSS, i]
+        _reshape(tables[2:], pt[:size], category[part], along, across)
         for i in range(size):
-            t[0, i] = 0.5 + 0.5 * along[i] / math.sqrt(along[i] * along[i] + CORE * CORE)
-            t[1, i] = abs(across[i]) / math.sqrt(across[i] * across[i] + CORE * CORE)
-        _shape_factors(tables[2], tables[3], x[:size], category[part], t)
-        for i in range(size):
-            along[i] = along[i] * t[0, i] * new[ALONG, i] + new[MEAN, i]
-            across[i] *= t[1, i] * new[ACROSS, i]
+            along[i] = along[i] * new[ALONG, i] + new[MEAN, i]
+            across[i] *= new[ACROSS, i]
         out_x, out_y = new_x[part], new_y[part]
         for i in range(size):
             out_x[i] = along[i] * cos[i] - across[i] * sin[i] + new[OFFSET_X, i]
             out_y[i] = along[i] * sin[i] + across[i] * cos[i] + new[OFFSET_Y, i]
+
+
+@kernel
+def survey(
+    px: Floats, py: Floats, values: Floats, limits: Floats, reach: float, new: Floats
+) -> tuple[Booleans, int]:
+    """Which events lie beyond the reach or the limits, and how many are not finite and get NaN."""
+    outside, usable = np.empty(len(px), np.bool_), np.empty(len(px), np.bool_)
+    ux, uy, missing = new[0], new[1], 0
+    for i in range(len(px)):
+        outside[i] = px[i] * px[i] + py[i] * py[i] > reach * reach
+        usable[i] = abs(ux[i]) + abs(uy[i]) < np.inf
+    for k in range(len(values)):
+        row, low, high = values[k], limits[k, 0], limits[k, 1]
+        for i in range(len(px)):
+            outside[i] |= (row[i] < low) | (row[i] > high)
+            usable[i] &= abs(row[i]) < np.inf
+    for i in range(len(px)):
+        if not usable[i]:
+            ux[i], uy[i], outside[i], missing = np.nan, np.nan, False, missing + 1
+    return outside, missing

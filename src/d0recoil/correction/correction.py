@@ -13,9 +13,10 @@ import numpy as np
 from d0recoil._html import html_table
 from d0recoil._typing import Booleans, Floats, Seed
 from d0recoil.correction import archive
+from d0recoil.correction._loops import survey
 from d0recoil.correction.fit import Fit
 from d0recoil.correction.posterior import replica_posterior
-from d0recoil.correction.recoil_map import RecoilMap
+from d0recoil.correction.recoil_map import RecoilMap, read_only
 from d0recoil.correction.report import CorrectionReport
 from d0recoil.correction.terms import Model
 from d0recoil.correction.vectors import require_length, summed, transverse
@@ -23,7 +24,6 @@ from d0recoil.errors import InputError, warn
 from d0recoil.kinematics import momenta
 from d0recoil.recoil.conditions import Conditions
 
-_BLOCK = 32_768  # events, whose temporary arrays stay in the cache
 _MANY = 0.05  # a sound sample has a few events out of range. This share of them gets a warning
 
 
@@ -143,22 +143,12 @@ class RecoilCorrection:
         self, boson: Any, recoil: Any, given: Mapping[str, Any] | None
     ) -> tuple[Floats, Floats, Booleans]:
         size, known = len(boson[0]), self.conditions
-        values, limits = known.read(given, size), self.ranges
-        thin = ~np.isin(np.arange(known.size), self.fit.fitted)
-        new, marked, missing = np.empty((2, size)), np.empty(size, bool), 0
-        for start in range(0, size, _BLOCK):
-            part = slice(start, start + _BLOCK)
-            (px, py), own, out = (boson[0][part], boson[1][part]), values[:, part], new[:, part]
-            category = known.cells(own)
-            self.recoil_map((px, py), (recoil[0][part], recoil[1][part]), own, category, out)
-            with np.errstate(invalid="ignore", over="ignore"):
-                outside, usable = px * px + py * py > self.reach**2, np.isfinite(out[0] + out[1])
-            for row, (low, high) in zip(own, limits.values(), strict=True):
-                outside |= (row < low) | (row > high)
-                usable &= np.isfinite(row)
-            marked[part] = (outside | thin[category] if thin.any() else outside) & usable
-            if not usable.all():
-                out[:, ~usable], missing = np.nan, missing + np.count_nonzero(~usable)
+        values, limits = known.read(given, size), np.reshape(list(self.ranges.values()), (-1, 2))
+        category, (px, py) = known.cells(values), map(read_only, boson)
+        new = self.recoil_map(boson, recoil, values, category)
+        marked, missing = survey(px, py, values, limits, self.reach, new)
+        if len(self.fit.fitted) < known.size:
+            marked |= ~np.isin(category, self.fit.fitted) & ~np.isnan(new[0])
         if missing:
             warn(f"{missing:,} of {size:,} events have a missing or infinite value, and get NaN.")
         if (count := np.count_nonzero(marked)) > _MANY * size:

@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -146,9 +146,9 @@ class Comparison:
             values = self.statistics(moved).dense()
             pull = 0 * values if precision is None else precision @ values
             pull *= moved.variance / moved.weight
-            steps = None, np.array([cos, sin]), np.array([-sin, cos])
+            steps: Any = None, np.array([cos, sin]), np.array([-sin, cos])
             for step, by_term in zip(steps, self.model.derivatives(old, new, own), strict=True):
-                used = np.flatnonzero(by_term.right.any(axis=1)[by_term.pairs[1]])
+                used = np.flatnonzero(np.take(by_term.right.any(axis=1), by_term.pairs[1]))
                 effect, slope = by_term.dense(used), values
                 if step is not None:
                     shifted = replace(moved, recoil=moved.recoil + _STEP * width * step)
@@ -179,10 +179,11 @@ class Comparison:
         typical = data.variance.sum() / np.abs(data.weight).sum()
         # A side with no event in a bin has the variance of the number that the other one expects.
         per_weight = [[typical], [sides[1].variance.sum() / np.abs(sides[1].weight).sum()]]
-        expected = np.where(variances > 0, variances, per_weight * np.abs(sizes[::-1])) + 1e-300
+        expected = np.where(variances > 0, variances, per_weight * np.abs(sizes[::-1]))
         shares = np.where(variances[::-1] > 0, expected[::-1], expected.sum(axis=0))
+        shares /= np.where(variances > 0, variances, 1.0)
         covariance = np.zeros((len(self.observed),) * 2)
-        for at, events, factor in zip(bins, sides, shares / expected, strict=True):
+        for at, events, factor in zip(bins, sides, shares, strict=True):
             self._add(covariance, events, events.variance * factor[at])
         # Beside its own error, a background brings the noise of its events in the data.
         self._add(covariance, background, background.variance + typical * abs(background.weight))

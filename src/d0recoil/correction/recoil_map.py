@@ -64,12 +64,10 @@ class RecoilMap:
         rows = trends.nodes.shape[1], PT_NODES
         return cls(trends, trends, np.ones((*rows, ALONG_NODES)), np.ones((*rows, *ACROSS_NODES)))
 
-    def __call__(
-        self, boson: Any, recoil: Any, values: Floats, category: Integers, out: Any = None
-    ) -> Any:
+    def __call__(self, boson: Any, recoil: Any, values: Floats, category: Integers) -> Floats:
         """The new ux and uy. ``values`` and ``category`` are as `Conditions` gives them."""
-        out = np.empty((2, len(category))) if out is None else out
-        px, py, ux, uy = (_read_only(each) for each in (*boson, *recoil))
+        out = np.empty((2, len(category)))
+        px, py, ux, uy = (read_only(each) for each in (*boson, *recoil))
         tables = self.old, self.new, self.along, self.across
         transport((px, py, ux, uy), np.ascontiguousarray(values), category, tables, *out)
         return out
@@ -89,7 +87,7 @@ class RecoilMap:
         return replace(self, new=self.new._replace(nodes=nodes))
 
 
-def _read_only(values: Floats) -> Floats:
+def read_only(values: Floats) -> Floats:
     """One type of array for the compiled loop, whether or not the user's is read-only."""
     view = np.ascontiguousarray(values, dtype=np.float64).view()
     view.flags.writeable = False
@@ -104,4 +102,4 @@ def rising(log_factor: Floats) -> Floats:
     t = np.linspace(0, 1, log_factor.shape[-1])
     lever = np.maximum((t - t**3)[1:], (t - t**3)[:-1])
     fall = np.append(0, np.cumsum(np.log1p((1 - _LEAST_SLOPE) * t[1] / lever)))
-    return np.exp(np.maximum.accumulate(log_factor + fall, axis=-1) - fall)
+    return np.asarray(np.exp(np.maximum.accumulate(log_factor + fall, axis=-1) - fall))

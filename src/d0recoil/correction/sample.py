@@ -11,6 +11,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import awkward as ak
 import numpy as np
@@ -93,7 +94,7 @@ class CorrectionInput:
         indices, weight = (category, *_grid_indices(values[1:5])), values[0].astype(float)
         cell = 2 * np.ravel_multi_index(indices, shape) + (weight < 0)
         keys = (cell.astype(np.uint64) << _HASH_BITS) | _hash(values)
-        counts = {
+        counts: dict[str, Any] = {
             "events": len(weight),
             "negative_weight": np.count_nonzero(weight < 0),
             "no_true_boson": np.count_nonzero(np.isnan(values[5])),

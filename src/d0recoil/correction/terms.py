@@ -164,7 +164,8 @@ class Model:
 
     def reweighting(self, parameters: Floats, boson: Floats, values: Floats) -> Floats:
         """The factors on one category's simulated events."""
-        return np.exp(np.clip(parameters[self.is_weight] @ self.spectra(boson, values), -20, 20))
+        exponent = parameters[self.is_weight] @ self.spectra(boson, values)
+        return np.asarray(np.exp(np.clip(exponent, -20, 20)))
 
     def statistics(self, measured: Residuals, places: Floats) -> Products:
         """For each term a bounded function of what is measured, near the term's own score."""

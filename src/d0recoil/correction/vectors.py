@@ -33,9 +33,9 @@ def summed(visible: Any, size: int) -> Floats:
             counts = column(ak.num(each, axis=1))  # NaN where the list itself is missing
             event = np.repeat(np.arange(len(each)), np.nan_to_num(counts).astype(int))
             flat = transverse(ak.flatten(each, axis=1))
-            parts = [np.bincount(event, part, len(each)) + 0 * counts for part in flat]
+            parts: Any = [np.bincount(event, part, len(each)) + 0 * counts for part in flat]
         else:
-            parts = list(transverse(each))
+            parts = transverse(each)
         require_length("visible vectors", len(parts[0]), size)
         total += parts
     return total

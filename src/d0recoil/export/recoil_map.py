@@ -32,7 +32,7 @@ Steps = list[tuple[str, Node]]
 
 def _cells(*tables: Floats) -> tuple[list[Any], list[Floats]]:
     """Unit bins between the nodes, and for each its corner and each table's values around it."""
-    shape = np.subtract(tables[0].shape, 1)
+    shape = [size - 1 for size in tables[0].shape]
     corner = np.indices(shape).reshape(len(shape), -1)
     around = [
         table[tuple(corner + np.array(step)[:, None])]

@@ -112,5 +112,5 @@ def plot_correction(
             if name != "resolution_perpendicular":  # it shares a test with the other resolution
                 ax.set_title(f"χ²/ndf {found.chi2:.1f}/{found.ndf}", loc="right", fontsize=11)
         panels[0].set_title(literal(row.label), loc="left", fontweight="bold")
-    artists["legend"] = axes[0, 2].legend(loc="upper left")
+    artists["legend"] = axes[0, 3].legend(loc="lower left", fontsize=10)
     return artists
