@@ -49,8 +49,10 @@ def _ranges(conditions: Conditions, data: Events) -> list[_Range]:
         if edges is None:
             edges = np.unique(quantiles(data.columns[column], data.weight, [0, 0.35, 0.7]))
         limits = [-np.inf, *np.array(edges[1:], np.float32), np.inf]  # as the events are stored
-        for i in range(len(edges) if len(edges) > 1 else 0):
-            ranges.append(_Range(range_label(name, edges, i), column, *limits[i : i + 2]))
+        ranges += [
+            _Range(range_label(name, edges, i), column, *limits[i : i + 2])
+            for i in range(len(edges) if len(edges) > 1 else 0)
+        ]
     return ranges
 
 
@@ -110,7 +112,7 @@ def check_correction(model: Model, samples: Samples) -> CorrectionReport | None:
         after += each.residual(parameters, recoil_map)
         before += each.residual(parameters, model.identity)
         covariance += each.covariance(parameters, recoil_map)
-        moved += each.derivatives(parameters, recoil_map)[0] @ drawn[k]
+        moved += each.derivatives(parameters, recoil_map).jacobian @ drawn[k]
         corrected = each.corrected(simulation, parameters, recoil_map)
         uncorrected = replace(corrected, recoil=simulation.recoil)
         shown.append((Events.join([data, background]), uncorrected, corrected))

@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -61,6 +61,14 @@ class Samples(NamedTuple):
         return float(self.data.weight.sum() + self.background.weight.sum())
 
 
+class Derivatives(NamedTuple):
+    jacobian: Floats  # of the simulation's sums, (statistic, term)
+    metric: Floats  # gives a step's mean squared effect on log weights and on recoils in widths
+    # An event is in both the Jacobian and the residual. Its product with itself would narrow the
+    # recoil by about (statistics / events), so the gradient leaves it out, as in a jackknife.
+    own: Floats
+
+
 @dataclass(frozen=True, eq=False)
 class Comparison:
     """One category's events. The simulation's weights sum to the signal's."""
@@ -78,9 +86,10 @@ class Comparison:
     @cached_property
     def sketch(self) -> Samples:
         data, background, simulation = self.samples
-        importance = np.concatenate([
-            self.model.reweighting(self.start, each.true, each.columns) for each in simulation.blocks()
-        ])  # fmt: skip
+        blocks = simulation.blocks()
+        importance = np.concatenate(
+            [self.model.reweighting(self.start, x.true, x.columns) for x in blocks]
+        )
         size = self.sketch_size
         return Samples(
             data.sketch(size), background.sketch(size), simulation.sketch(size, importance)
@@ -122,21 +131,24 @@ class Comparison:
         moved = (self.corrected(each, parameters, recoil_map) for each in blocks)
         return np.asarray(self.observed - sum(total(self.statistics, each) for each in moved))
 
-    def derivatives(self, parameters: Floats, recoil_map: RecoilMap) -> tuple[Floats, Floats]:
-        """Of the simulation's sums (statistic, term), and a metric (term, term) that gives the mean
-        square of a step's effect on an event's log weight and on its recoil in widths.
-        """  # fmt: skip
+    def derivatives(
+        self, parameters: Floats, recoil_map: RecoilMap, precision: Floats | None = None
+    ) -> Derivatives:
+        """``precision`` is the inverse covariance, which only ``own`` needs."""
         size = len(parameters)
         jacobian, metric = np.zeros((len(self.observed), size)), np.zeros((size, size))
+        itself = np.zeros(size)
         for events in self.sketch.simulation.blocks():
             moved = self.corrected(events, parameters, recoil_map)
             old = as_simulated(recoil_map.old, events)
             new = as_simulated(recoil_map.new, moved)
             (cos, sin), width, own = old.unit, new.widths[1], recoil_map.places(events.columns)
             values = self.statistics(moved).dense()
-            steps = None, np.array([cos, sin]), np.array([-sin, cos])
+            pull = 0 * values if precision is None else precision @ values
+            pull *= moved.variance / moved.weight
+            steps: Any = None, np.array([cos, sin]), np.array([-sin, cos])
             for step, by_term in zip(steps, self.model.derivatives(old, new, own), strict=True):
-                used = np.flatnonzero(by_term.right.any(axis=1)[by_term.pairs[1]])
+                used = np.flatnonzero(np.take(by_term.right.any(axis=1), by_term.pairs[1]))
                 effect, slope = by_term.dense(used), values
                 if step is not None:
                     shifted = replace(moved, recoil=moved.recoil + _STEP * width * step)
@@ -144,9 +156,10 @@ class Comparison:
                     slope -= values
                 weighted = effect * (moved.weight / (1 if step is None else _STEP))
                 jacobian[:, used] += slope @ weighted.T
+                itself[used] += weighted @ np.einsum("se,se->e", slope, pull)
                 effect *= np.sqrt(np.abs(moved.weight))
                 metric[np.ix_(used, used)] += effect @ effect.T
-        return jacobian, metric / np.abs(self.sketch.simulation.weight).sum()
+        return Derivatives(jacobian, metric / np.abs(self.sketch.simulation.weight).sum(), itself)
 
     def covariance(self, parameters: Floats, recoil_map: RecoilMap) -> Floats:
         """Of the residual, from both sides' events together.
@@ -166,10 +179,11 @@ class Comparison:
         typical = data.variance.sum() / np.abs(data.weight).sum()
         # A side with no event in a bin has the variance of the number that the other one expects.
         per_weight = [[typical], [sides[1].variance.sum() / np.abs(sides[1].weight).sum()]]
-        expected = np.where(variances > 0, variances, per_weight * np.abs(sizes[::-1])) + 1e-300
+        expected = np.where(variances > 0, variances, per_weight * np.abs(sizes[::-1]))
         shares = np.where(variances[::-1] > 0, expected[::-1], expected.sum(axis=0))
+        shares /= np.where(variances > 0, variances, 1.0)
         covariance = np.zeros((len(self.observed),) * 2)
-        for at, events, factor in zip(bins, sides, shares / expected, strict=True):
+        for at, events, factor in zip(bins, sides, shares, strict=True):
             self._add(covariance, events, events.variance * factor[at])
         # Beside its own error, a background brings the noise of its events in the data.
         self._add(covariance, background, background.variance + typical * abs(background.weight))
