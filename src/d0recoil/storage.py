@@ -1,20 +1,22 @@
-"""Files that are whole or absent, and versioned archives of histograms."""
+"""Versioned archives of histograms."""
 
 from __future__ import annotations
 
 import contextlib
 import json
+import math
 import os
-import secrets
 import tokenize
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from numpy.lib import format as npy
 
+from d0recoil._writing import atomic_path
 from d0recoil.errors import InputError
 
 if TYPE_CHECKING:
@@ -23,6 +25,10 @@ if TYPE_CHECKING:
 __all__ = ["Archive", "atomic_path", "read_archive", "write_archive"]
 
 _MANIFEST = "d0recoil.json"
+# Sparse maps shrink a hundredfold, but the largest library unpacks to less than this.
+_MAX_BYTES, _MAX_TEXT_BYTES = 2**31, 2**26
+_MAX_RATIO = 20  # what a zip beyond those limits may have shrunk by
+_MAX_UNSTORED_CELLS = 10_000_000  # UHI leaves out the storage of an empty or sparse histogram
 # What zipfile, zlib, json, NumPy and boost-histogram raise on bytes that make no sense.
 _DAMAGE = (
     zipfile.BadZipFile,
@@ -45,42 +51,6 @@ class Archive(NamedTuple):
     version: int
     metadata: dict[str, Any]
     histograms: dict[str, hist.Hist[Any]]
-
-
-@contextlib.contextmanager
-def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Yield a path to write to, which takes the place of `path` if the block succeeds.
-
-    The temporary lies beside the target and has its suffix. Missing folders are created. If the
-    block fails, an earlier file stays as it was and the temporary is removed.
-
-    Raises
-    ------
-    InputError
-        In place of any `OSError`, such as a full disk or a missing permission.
-    """
-    try:
-        target = Path(os.path.realpath(path))  # write through a link, as open() would
-        if target.exists() and not target.is_file():
-            obstacle = "a folder" if target.is_dir() else "a device or pipe"
-            raise InputError(f"Cannot write {path}: it is {obstacle}. Give the name of a file.")
-        target.parent.mkdir(parents=True, exist_ok=True)
-        # Only the end of the name, so that the longest legal name still leaves room.
-        temporary = target.with_name(f".{secrets.token_hex(6)}-{Path(path).name[-50:]}")
-        try:
-            yield temporary
-            with temporary.open("rb+") as file:
-                os.fsync(file.fileno())
-            temporary.replace(target)
-        finally:
-            with contextlib.suppress(OSError):
-                temporary.unlink()
-    except OSError as error:
-        blocked = isinstance(error, FileExistsError | NotADirectoryError)
-        cause = "a file stands where a folder is needed" if blocked else error.strerror or error
-        raise InputError(
-            f"Cannot write {path}: {cause}. Choose a folder that is writable and has room."
-        ) from error
 
 
 def write_archive(
@@ -140,6 +110,7 @@ def read_archive(path: str | os.PathLike[str], *, kind: str, version: int) -> Ar
         if _MANIFEST not in archive.namelist():
             raise InputError(f"{path} is a zip that d0recoil did not write. Give a saved {kind}.")
         try:
+            check_sizes(archive)
             manifest = json.loads(archive.read(_MANIFEST))
             if manifest["kind"] != kind:
                 raise InputError(
@@ -183,12 +154,57 @@ def _open_zip(path: str | os.PathLike[str], kind: str) -> zipfile.ZipFile:
 
 
 def _read_histogram(archive: zipfile.ZipFile, name: str, variances_known: bool) -> hist.Hist[Any]:
-    import hist
     import uhi.io.zip
 
     content = uhi.io.zip.read(archive, name)
     content.setdefault("metadata", {})["_variance_known"] = variances_known
+    return histogram_from_uhi(content)
+
+
+def check_sizes(archive: zipfile.ZipFile) -> None:
+    """Raise a `ValueError` for a zip that claims an absurd size, before any memory is taken."""
+    entries = archive.infolist()
+    for what, limit, chosen in (
+        ("content", _MAX_BYTES, entries),
+        ("text", _MAX_TEXT_BYTES, [each for each in entries if not each.filename.endswith(".npy")]),
+    ):
+        claimed = sum(each.file_size for each in chosen)
+        # The directory lies behind the entries, so they cannot take more room than is before it.
+        if claimed > max(limit, _MAX_RATIO * archive.start_dir):
+            raise ValueError(f"it claims {claimed:,} bytes of {what}")
+    for entry in entries:
+        with archive.open(entry) as stream:
+            if stream.peek(6)[:6] != npy.MAGIC_PREFIX:  # type: ignore[attr-defined]
+                continue
+            is_first = npy.read_magic(stream) == (1, 0)
+            read = npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0
+            shape, _, dtype = read(stream)
+        if math.prod(shape) * max(dtype.itemsize, 1) > entry.file_size:
+            raise ValueError(f"{entry.filename} claims the shape {shape}, but is too short for it")
+
+
+def histogram_from_uhi(content: dict[str, Any]) -> hist.Hist[Any]:
+    """A histogram in UHI's form. Axes that claim far more cells than it holds are refused."""
+    import hist
+
+    cells = math.prod(max(_bins(axis), 1) for axis in content["axes"])
+    if cells > max(_MAX_UNSTORED_CELLS, *map(np.size, content["storage"].values())):
+        raise ValueError(f"its axes claim {cells:,} cells")
     return hist.Hist(content)
+
+
+def _bins(axis: Mapping[str, Any]) -> int:
+    if "edges" in axis:
+        return len(axis["edges"]) - 1
+    return len(axis["categories"]) if "categories" in axis else int(axis.get("bins", 2))
+
+
+def read_metadata(path: str | os.PathLike[str]) -> Any:
+    """An archive's metadata alone, whatever its kind and version; None for any other file."""
+    with contextlib.suppress(*_DAMAGE), zipfile.ZipFile(path) as archive:
+        check_sizes(archive)
+        return json.loads(archive.read(_MANIFEST))["metadata"]
+    return None
 
 
 def _compresses(values: np.ndarray[Any, Any]) -> bool:

@@ -5,7 +5,8 @@ from __future__ import annotations
 import typer
 
 from d0recoil.cli import export, files, measure, paper
-from d0recoil.cli.console import command, show_version
+from d0recoil.cli.console import command, show_version, spell_out_symbols
+from d0recoil.cli.stopping import stopping_cleanly
 
 __all__ = ["main"]
 
@@ -32,4 +33,6 @@ for _function in (
 
 def main() -> None:
     """Run the command that the program's arguments name."""
-    app(prog_name="d0recoil")
+    spell_out_symbols()
+    with stopping_cleanly():
+        app(prog_name="d0recoil")

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import codecs
 import functools
-import os
+import sys
+import unicodedata
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, get_type_hints
 
 import typer
 from rich import box, progress
@@ -17,6 +19,7 @@ from rich.table import Table
 from rich.text import Text
 
 from d0recoil._version import __version__
+from d0recoil.cli.guard import guarding
 from d0recoil.errors import AnalysisWarning, InputError
 
 if TYPE_CHECKING:
@@ -30,6 +33,33 @@ SchedulerOption = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Use the Dask cluster of this scheduler.")
 ]
 SeedOption = Annotated[int, typer.Option(min=0, help="Seed of the random numbers.")]
+FolderOption = Annotated[Path, typer.Option("--out", metavar="DIR", help="The output folder.")]
+
+_SPELLINGS = {
+    "∥": "_par", "⊥": "_perp", "±": "+-", "×": "x", "·": "*", "−": "-", "√": "sqrt", "⊕": "(+)",
+    "→": "->", "≤": "<=", "≥": ">=", "°": " deg", "⚠": "!",
+}  # fmt: skip
+
+
+def _spell(character: str) -> str:
+    if character in _SPELLINGS:
+        return _SPELLINGS[character]
+    if (name := unicodedata.name(character, "")).startswith("GREEK"):
+        return name.split()[-1].title() if character.isupper() else name.split()[-1].lower()
+    plain = unicodedata.normalize("NFKC", character).replace("−", "-")
+    return plain.encode("ascii", "backslashreplace").decode()
+
+
+def _spell_out(error: Any) -> tuple[str, int]:
+    return "".join(map(_spell, error.object[error.start : error.end])), error.end
+
+
+def spell_out_symbols() -> None:
+    """Print χ as chi, and so on, wherever the console's encoding lacks a character."""
+    codecs.register_error("d0recoil", _spell_out)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="d0recoil")
 
 
 def _print_version(wanted: bool) -> None:
@@ -54,7 +84,12 @@ def say(message: str, *, heading: str = "", style: str = "") -> None:
 
 
 def command(function: Callable[..., None]) -> Callable[..., None]:
-    """Show warnings as one line each, and end a user's mistake with a message and status 2."""
+    """What every command shares.
+
+    Warnings are one line each, and a user's mistake ends with a message and status 2. The argument
+    ``out`` is tested first, and can replace no file that the other arguments name.
+    """
+    out_is_folder = get_type_hints(function, include_extras=True).get("out") == FolderOption
 
     @functools.wraps(function)
     def guarded(**arguments: Any) -> None:
@@ -66,7 +101,8 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
             warnings.simplefilter("default", AnalysisWarning)
             warnings.showwarning = _show_warning
             try:
-                function(**arguments)
+                with guarding(arguments, folder=out_is_folder):
+                    function(**arguments)
             except (InputError, ValidationError) as error:
                 message = explain(error) if isinstance(error, ValidationError) else str(error)
                 say(message, heading="Error: ", style="bold red")
@@ -77,24 +113,6 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     say(str(message), heading="Warning: ", style="bold yellow")
-
-
-def require_writable(path: Path, *, folder: bool) -> None:
-    """Find out before a long job that its output has nowhere to go."""
-    exists = os.path.exists  # Path.exists raises for a name that is too long
-    nearest = next(each for each in (path.absolute(), *path.absolute().parents) if exists(each))
-    if exists(path) and not folder:
-        if path.is_dir():
-            raise InputError(f"{path}: this is a folder. Give --out the name of a file.")
-        nearest = nearest.parent
-    if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
-        raise InputError(f"{path}: {nearest} is not a folder one can write to. Change --out.")
-
-
-def require_distinct(out: Path, inputs: list[Any]) -> None:
-    for each in inputs:
-        if os.path.realpath(each) == os.path.realpath(out):
-            raise InputError(f"{out}: this is an input, and would be lost. Change --out.")
 
 
 @contextmanager
@@ -120,14 +138,20 @@ def progress_bars() -> Iterator[Progress]:
 
 
 def show_table(text: TextTable) -> None:
+    console = Console()
+
+    def cell(content: str) -> Text:
+        """Spelled out before the columns are measured."""
+        errors = getattr(console.file, "errors", None) or "replace"
+        return Text(content.encode(console.encoding, errors).decode(console.encoding))
+
     table = Table(
         title=Text(text.title), title_justify="left", box=box.SIMPLE_HEAD, padding=(0, 0, 0, 1)
     )
     for number, name in enumerate(text.header):
-        table.add_column(Text(name), justify="right" if number else "left", overflow="fold")
+        table.add_column(cell(name), justify="right" if number else "left", overflow="fold")
     for number, row in enumerate(text.rows):
-        table.add_row(*map(Text, row), style="bold" if number in text.totals else None)
-    console = Console()
+        table.add_row(*map(cell, row), style="bold" if number in text.totals else None)
     console.print(table)
     for note in text.notes:
         console.print(Text(note))

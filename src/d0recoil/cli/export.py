@@ -8,14 +8,12 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from d0recoil.cli.console import progress_bars, require_distinct, require_writable, say
+from d0recoil.cli.console import progress_bars, say
 from d0recoil.errors import InputError
 
 if TYPE_CHECKING:
     from d0recoil.fitting import Templates
     from d0recoil.recoil import RecoilLibrary
-
-_RUN_FILES = ("library.zip", "templates.zip", "result.json")
 
 
 class Format(StrEnum):
@@ -98,8 +96,6 @@ def export(
     from d0recoil.export.corrections import POINTS
     from d0recoil.recoil import RecoilLibrary
 
-    require_writable(out, folder=False)
-    require_distinct(out, [source, *(source / name for name in _RUN_FILES)])
     kind = _choose_format(source, out, kind)
     for option, value, owner in (
         ("--points", points, Format.CORRECTIONLIB),

@@ -13,8 +13,6 @@ import typer
 from d0recoil.cli.console import (
     SeedOption,
     progress_bars,
-    require_distinct,
-    require_writable,
     say,
 )
 from d0recoil.errors import InputError
@@ -50,8 +48,6 @@ def init(
     from d0recoil.io import describe_files
     from d0recoil.storage import atomic_path
 
-    require_writable(out, folder=False)
-    require_distinct(out, files)
     if out.exists() and not force:
         raise InputError(f"{out}: the file exists. Give another with --out, or add --force.")
     text = describe_files(files, relative_to=out.parent)
@@ -82,12 +78,10 @@ def overlay(
     from d0recoil.io import Sample, write_events
     from d0recoil.recoil import RecoilLibrary
 
-    require_writable(out, folder=False)
     settings = SimulationSettings.from_toml(config) if config else None
     sample = (settings and settings.generator.sample) or Sample(files=tuple(events))
     given = {name: value for name, value in (("tree", tree), ("unit", unit)) if value}
     sample = sample.replace(files=events, **given)
-    require_distinct(out, [library, *sample.paths()])
     recoil = RecoilLibrary.load(library)
     detector = settings.lepton_model if settings else exact_detector(recoil)
     borrowed = 0
@@ -139,7 +133,6 @@ def simulate(
     from d0recoil.io import write_events
     from d0recoil.recoil import RecoilLibrary
 
-    require_writable(out, folder=False)
     settings = SimulationSettings.from_toml(config) if config else SimulationSettings()
     given = {"collider": collider, "mass": mass, "width": width}
     generator = settings.generator.built_in.replace(

@@ -8,12 +8,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from d0recoil.cli.console import (
+    FolderOption,
     SchedulerOption,
     SeedOption,
     WorkersOption,
     progress_bars,
-    require_distinct,
-    require_writable,
     say,
     show_table,
 )
@@ -23,7 +22,6 @@ if TYPE_CHECKING:
     from d0recoil.analysis import Result
 
 SettingsArgument = Annotated[Path, typer.Argument(metavar="FILE.toml", help="The settings.")]
-FolderOption = Annotated[Path, typer.Option("--out", metavar="DIR", help="The output folder.")]
 
 
 def _run(settings: Path, out: Path, **options: Any) -> Result:
@@ -63,7 +61,6 @@ def run(
     ] = None,
 ) -> None:
     """Build the library and the templates, fit, and write a report."""
-    require_writable(out, folder=True)
     with progress_bars() as progress:
         options = {"workers": workers, "scheduler": scheduler, "reuse": reuse}
         result = _run(settings, out, progress=progress, **options)
@@ -82,7 +79,6 @@ def demo(
     """Simulate 1/fb of Tevatron data, and measure it as `run` does."""
     from d0recoil.analysis.demo import MASS, WIDTH, write_demo
 
-    require_writable(out, folder=True)
     with progress_bars() as progress:
         settings = write_demo(
             out, z_events=z_events, w_events=w_events, seed=seed, progress=progress
@@ -101,9 +97,7 @@ def library(
     """Build the recoil library alone. It needs no [w] section."""
     from d0recoil.analysis import Analysis
 
-    require_writable(out, folder=False)
     analysis = Analysis.from_toml(settings)
-    require_distinct(out, [settings, *analysis.z.paths()])
     if out.suffix.lower() != ".zip":
         raise InputError(f"{out}: a library is a zip archive. End its name in .zip.")
     with progress_bars() as progress:

@@ -7,15 +7,14 @@ from typing import Annotated
 import typer
 
 from d0recoil.cli.console import (
+    FolderOption,
     SchedulerOption,
     SeedOption,
     WorkersOption,
     progress_bars,
-    require_writable,
     say,
     show_table,
 )
-from d0recoil.cli.measure import FolderOption
 
 _STUDY_HELP = (
     "Run only this study; may be repeated. One of maps, convergence, ensemble, imbalance, "
@@ -37,7 +36,6 @@ def paper(
     """
     from d0recoil.paper import Run, Size, reproduce
 
-    require_writable(out, folder=True)
     with progress_bars() as progress:
         run = Run(seed=seed, workers=workers, scheduler=scheduler, progress=progress)
         results = reproduce(out, size=Size.quick() if quick else Size(), studies=study, run=run)

@@ -13,6 +13,7 @@ from d0recoil.errors import InputError
 from d0recoil.io.files import explained, open_decompressed, text_encoding
 from d0recoil.io.tables import open_root
 from d0recoil.parsing.columns import listing
+from d0recoil.storage import check_sizes, histogram_from_uhi
 
 if TYPE_CHECKING:
     import hist
@@ -43,6 +44,7 @@ def _from_zip(stream: Any, name: str | None) -> Any:
     import uhi.io.zip
 
     with zipfile.ZipFile(stream) as archive:
+        check_sizes(archive)
         entries = [entry for entry in archive.namelist() if entry.endswith(".json")]
         names = [entry[:-5] for entry in entries if "axes" in json.loads(archive.read(entry))]
         return uhi.io.zip.read(archive, _choose(name, names))
@@ -72,7 +74,7 @@ def read_histogram(path: str | os.PathLike[str], name: str | None = None) -> his
         if start.startswith(b"root\0"):
             return hist.Hist(_from_root(file, name))
         if start.startswith(b"PK"):
-            return hist.Hist(_from_zip(stream, name))
+            return histogram_from_uhi(_from_zip(stream, name))
         if start.decode(text_encoding(start), errors="replace").lstrip().startswith("{"):
-            return hist.Hist(_from_json(stream.read(), name))
+            return histogram_from_uhi(_from_json(stream.read(), name))
         raise InputError("This is not a ROOT file, nor UHI's JSON or zip. Save it as one of these.")

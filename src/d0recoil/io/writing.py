@@ -141,7 +141,7 @@ def _write_parquet(stream: IO[bytes], chunks: Iterator[Columns]) -> None:
 
     tables = map(_arrow_table, chunks)
     first = next(tables, pa.table({}))
-    with pyarrow.parquet.ParquetWriter(stream, first.schema) as writer:
+    with pyarrow.parquet.ParquetWriter(stream, first.schema, write_page_checksum=True) as writer:
         for table in chain([first], tables):
             try:
                 writer.write_table(table.cast(first.schema))

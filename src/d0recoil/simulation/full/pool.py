@@ -27,7 +27,7 @@ from d0recoil.simulation.pythia import (
     particle_columns,
 )
 from d0recoil.simulation.spectra import Z_MASS, Z_WIDTH, check_choice
-from d0recoil.storage import atomic_path
+from d0recoil.storage import atomic_path, check_sizes
 
 ELECTROMAGNETIC, NEUTRAL_HADRON, POSITIVE_HADRON, NEGATIVE_HADRON = range(4)
 
@@ -122,6 +122,7 @@ def _joined(parts: Iterable[dict[str, Any]]) -> dict[str, Any]:
 def _read_block(path: Path) -> dict[str, Any] | None:
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
+            check_sizes(arrays.zip)
             return {name: arrays[name] for name in _COLUMNS}
     except (FileNotFoundError, NotADirectoryError):
         return None
