@@ -1,6 +1,7 @@
 import errno
 import io
 import os
+import tracemalloc
 import zipfile
 from pathlib import Path
 
@@ -8,8 +9,10 @@ import hist
 import numpy as np
 import pytest
 import uhi.io.zip
+from numpy.lib import format as npy
 
 from d0recoil.errors import InputError
+from d0recoil.io import read_histogram
 from d0recoil.storage import atomic_path, read_archive, write_archive
 
 
@@ -159,3 +162,38 @@ def test_obstacles_are_named(tmp_path):
         save(tmp_path)
     with pytest.raises(InputError, match="a file stands where a folder is needed"):
         save(save(tmp_path / "a.zip") / "b.zip")
+
+
+def npy_header(shape):
+    stream = io.BytesIO()
+    npy.write_array_header_1_0(stream, {"descr": "<f8", "fortran_order": False, "shape": shape})
+    return stream.getvalue()
+
+
+CLAIMS = {
+    "axis": ("h.json", lambda text: text.replace(b'"bins": 128', b'"bins": 1280000000')),
+    "array": ("h_storage_values.npy", lambda _: npy_header((10**6, 10**6))),
+    "text": ("h.json", lambda text: text + b" " * 2**26),
+    "entry": (None, None),
+}
+
+
+@pytest.mark.parametrize("read", [load, lambda path: read_histogram(path, "h")])
+@pytest.mark.parametrize("claim", CLAIMS)
+def test_an_absurd_size_is_refused_before_memory_is_taken(tmp_path, claim, read):
+    changed, change = CLAIMS[claim]
+    with (
+        zipfile.ZipFile(save(tmp_path / "a.zip", h=example())) as source,
+        zipfile.ZipFile(tmp_path / "b.zip", "w", zipfile.ZIP_DEFLATED, compresslevel=1) as target,
+    ):
+        for name in source.namelist():
+            target.writestr(name, (change if name == changed else bytes)(source.read(name)))
+        if claim == "entry":
+            target.getinfo("h_storage_values.npy").file_size = 10**12
+    tracemalloc.start()
+    try:
+        with pytest.raises(InputError, match=r"b\.zip.* claims? "):
+            read(tmp_path / "b.zip")
+        assert tracemalloc.get_traced_memory()[1] < 10_000_000
+    finally:
+        tracemalloc.stop()

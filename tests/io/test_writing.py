@@ -127,3 +127,16 @@ def test_histograms(tmp_path, suffix):
         read_histogram(path, "eficiency")
     with pytest.raises(InputError, match="several histograms: first, efficiency"):
         read_histogram(path)
+
+
+def test_parquet_pages_carry_checksums(tmp_path):
+    import pyarrow.parquet as pq
+
+    path, values = tmp_path / "a.parquet", np.random.default_rng(1).random(2000)
+    write_events(path, {"x": values})
+    assert pq.read_table(path, page_checksum_verification=True)["x"].to_pylist() == list(values)
+    damaged = bytearray(path.read_bytes())
+    damaged[4096:4608] = bytes(512)
+    path.write_bytes(damaged)
+    with pytest.raises(OSError, match="checksum"):
+        pq.read_table(path, page_checksum_verification=True)
