@@ -35,6 +35,8 @@ def test_root_histograms_hold_the_maps_and_the_templates(run, tmp_path):
         np.testing.assert_allclose(
             file["templates/mt"].variances(), expected["templates/mt"].variances()
         )
+        titles = [axis.member("fTitle") for axis in file["library/recoil"].axes]
+        assert titles == ["Boson p_{T} [GeV]", "#psi", "|u| [GeV]"]
         overflow = expected["templates/mt"].values(flow=True)[-1]
         assert file["templates/mt"].values(flow=True)[-1] == overflow
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import gzip
 import json
 import os
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -45,6 +46,18 @@ def _histograms(source: RecoilLibrary | Templates) -> Iterator[tuple[str, hist.H
                 yield f"templates/{name}_{parameter}_{side}", source.at(name, **point)
 
 
+def _with_root_titles(histogram: hist.Hist[Any]) -> hist.Hist[Any]:
+    """A copy whose labels are in ROOT's own dialect of LaTeX, which knows no dollar signs."""
+
+    def translate(formula: re.Match[str]) -> str:
+        return re.sub(r"([_^])(\w)", r"\1{\2}", formula[1]).replace("\\", "#")
+
+    histogram = histogram.copy()
+    for axis in histogram.axes:
+        axis.label = re.sub(r"\$(.*?)\$", translate, axis.label)
+    return histogram
+
+
 def write_root(path: str | os.PathLike[str], *sources: RecoilLibrary | Templates) -> None:
     """Write a library, templates, or one of each as ROOT histograms.
 
@@ -63,4 +76,4 @@ def write_root(path: str | os.PathLike[str], *sources: RecoilLibrary | Templates
     with atomic_path(path) as aside, aside.open("w+b") as stream, uproot.recreate(stream) as file:
         for source in sources:
             for name, histogram in _histograms(source):
-                file[name] = histogram
+                file[name] = _with_root_titles(histogram)
