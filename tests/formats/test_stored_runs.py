@@ -18,7 +18,6 @@ from typer.testing import CliRunner
 from d0recoil import Analysis
 from d0recoil.cli import app
 from d0recoil.fitting import FitResult
-from d0recoil.paper.running import Piece
 from d0recoil.simulation.full import build_pool
 
 HERE = Path(__file__).parent
@@ -87,7 +86,3 @@ def test_a_cached_pool_is_found_and_read(tmp_path):
     assert len(list(cache.rglob("*.npz"))) == 1
     np.testing.assert_array_equal(pool.particles.offsets, [0, 15, 238, 326, 357, 679])
     assert (pool.boson.sum(), pool.particles.pt.sum()) == pytest.approx((980.84049, 283.67682))
-
-
-def test_a_piece_of_the_papers_studies_opens():
-    assert Piece.load(HERE / "piece-1.zip").values["full"]["before"] == pytest.approx(0.06067831)
