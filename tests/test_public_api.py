@@ -16,7 +16,7 @@ PUBLIC = {
         Calibration EfficiencyFit PeakFit WindowFit fit_z_peak measure_detector measure_efficiency
         measure_leakage measure_response measure_window
     """,
-    "d0recoil.checks": "Comparison SplitCheck Tails split_check",
+    "d0recoil.checks": "Comparison Finding RecoilCheck RecoilControl SampleChecks SplitCheck Tails recoil_check split_check",
     "d0recoil.detector": "Detector Efficiency Resolution Table Uncertainty Window",
     "d0recoil.events": """
         CutFlow Selected Selection dilepton flat_columns generator_events recoil select_library_z

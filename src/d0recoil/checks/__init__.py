@@ -1,7 +1,20 @@
-"""Checks of a library and of the lepton model that need no truth."""
+"""Checks of the samples, of a library and of the lepton model that need no truth."""
 
 from d0recoil.checks.comparison import Comparison
+from d0recoil.checks.control import RecoilCheck, RecoilControl, recoil_check
 from d0recoil.checks.edge import Tails
+from d0recoil.checks.finding import Finding
+from d0recoil.checks.sample import SampleChecks
 from d0recoil.checks.split import SplitCheck, split_check
 
-__all__ = ["Comparison", "SplitCheck", "Tails", "split_check"]
+__all__ = [
+    "Comparison",
+    "Finding",
+    "RecoilCheck",
+    "RecoilControl",
+    "SampleChecks",
+    "SplitCheck",
+    "Tails",
+    "recoil_check",
+    "split_check",
+]

@@ -60,8 +60,13 @@ def shares(found: Integers, weight: Floats, bins: int) -> Floats:
 
 def sampling_covariance(expected: Floats, found: Integers, weight: Floats) -> Floats:
     """The covariance of a weighted sample's shares, if their means are ``expected``."""
+    sums, squares = (np.bincount(found, each, len(expected)) for each in (weight, weight**2))
+    return binned_covariance(expected, np.asarray(sums, float), np.asarray(squares, float))
+
+
+def binned_covariance(expected: Floats, sums: Floats, squares: Floats) -> Floats:
+    """The same from each bin's Σw and Σw²."""
     bins = len(expected)
-    sums, squares = (np.bincount(found, each, bins) for each in (weight, weight**2))
     overall = np.full(bins, squares.sum() / sums.sum())
     variances = expected * np.divide(squares, sums, out=overall, where=sums > 0) / sums.sum()
     centring = np.eye(bins) - expected[:, None]

@@ -1,4 +1,8 @@
-"""Finding a cut on the recoil or on MET that was made before the Z events reached us."""
+"""Finding the edge that a cut left, if it was made before the events reached us.
+
+`Tails` looks at the most extreme events, for tails whose scale is unknown. `find_edge` looks at a
+histogram, for quantities of which it is known how steeply they can fall.
+"""
 
 from __future__ import annotations
 
@@ -9,13 +13,16 @@ import awkward as ak
 import numpy as np
 from scipy import special
 
-from d0recoil._typing import Floats
+from d0recoil._typing import Booleans, Floats
+from d0recoil.checks.finding import ALARM, Finding
+from d0recoil.checks.spectrum import Spectrum
 from d0recoil.events import recoil
 from d0recoil.kinematics import components, magnitude
 
 _KEPT = 241
 _FEWEST = 16
-_ALARM = 1e-4
+_WINDOWS = (1, 3, 9, 27, 81, 243)  # bins on the inner side of an edge
+_SAFETY = 0.5  # for rounded values, uneven efficiencies and spectra that we have not seen
 LABELS = {
     "max_recoil": "upper cut on the recoil",
     "max_met": "upper cut on MET",
@@ -52,9 +59,9 @@ class Tails:
     def __add__(self, other: Tails) -> Tails:
         return Tails(
             self.events + other.events,
-            np.sort(np.append(self.largest_recoils, other.largest_recoils))[::-1][:_KEPT].copy(),
-            np.sort(np.append(self.largest_met, other.largest_met))[::-1][:_KEPT].copy(),
-            np.sort(np.append(self.smallest_met, other.smallest_met))[:_KEPT].copy(),
+            -_smallest(-np.append(self.largest_recoils, other.largest_recoils)),
+            -_smallest(-np.append(self.largest_met, other.largest_met)),
+            _smallest(np.append(self.smallest_met, other.smallest_met)),
         )
 
     def edges(self) -> dict[str, Edge]:
@@ -83,7 +90,7 @@ class Tails:
         found = [
             f"{LABELS[name]} at {edge.end:.1f} GeV"
             for name, edge in self.edges().items()
-            if edge.p_value < _ALARM
+            if edge.p_value < ALARM
         ]
         if not found:
             return None
@@ -94,6 +101,21 @@ class Tails:
         )
 
 
+def tail_findings(tails: Tails) -> list[Finding]:
+    """The tests of `Tails`, in the form of the other checks."""
+    found = []
+    for name, (end, p_value) in tails.edges().items():
+        check, _, quantity = LABELS[name].replace("the ", "").partition(" on ")
+        passed = p_value >= ALARM
+        message = f"There is no sign of any {LABELS[name]}." if passed else str(tails.message)
+        found.append(Finding(check, quantity, end, p_value, passed, message))
+    return found
+
+
+def _smallest(values: Floats) -> Floats:
+    return np.sort(np.partition(values, _KEPT)[:_KEPT] if len(values) > _KEPT else values)
+
+
 def _crowding(falling: Floats) -> float:
     """The chance that the top eighth of an exponential tail lies as close together."""
     # In such a tail, i · (x[i-1] - x[i]) are independent exponentials of one mean.
@@ -102,3 +124,42 @@ def _crowding(falling: Floats) -> float:
     if gaps.sum() <= 0:
         return 0.0
     return float(special.betainc(top, len(gaps) - top, gaps[:top].sum() / gaps.sum()))
+
+
+def shortage(found: Floats | float, total: Floats | float, share: Floats | float) -> Floats:
+    """ln of Chernoff's bound on the chance of so few of ``total``, if ``share`` are expected."""
+    expected = np.multiply(total, share)
+    surprise = special.rel_entr(found, expected) + special.rel_entr(
+        np.subtract(total, found), total - expected
+    )
+    return np.where(found < expected, -surprise, 0.0)
+
+
+def find_edge(
+    spectrum: Spectrum, steepest: Floats, tried: Booleans, *, upper: bool
+) -> tuple[Edge, bool]:
+    """The place beyond which events are most lacking, and whether there are none at all.
+
+    ``steepest`` is a density that falls towards this end at least as fast as a sound sample's
+    does anywhere. At the inner border of each ``tried`` bin, the events beyond are compared with
+    those in windows before it. The p-value allows for the number of these comparisons.
+    """
+    order = slice(None, None, -1 if upper else 1)
+    sums, squares, shape = (
+        np.append(0.0, each[order].cumsum()) for each in (spectrum.sums, spectrum.squares, steepest)
+    )
+    end, border = spectrum.high if upper else spectrum.low, np.flatnonzero(tried[order]) + 1
+    if not len(border):
+        return Edge(end, 1.0), False
+    inner = np.minimum(border + np.array(_WINDOWS)[:, None], spectrum.grid.bins)
+    outside, inside = _SAFETY * shape[border], shape[inner] - shape[border]
+    known = (inside > 0) & (sums[inner] > 0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        unit = squares[inner] / sums[inner]  # turns weights into effective events
+        beyond, share = np.maximum(sums[border], 0) / unit, outside / (outside + inside)
+        chance = np.where(known, shortage(beyond, sums[inner] / unit, share), 0.0).min(axis=0)
+    p_values = np.minimum(np.exp(chance) * inner.size, 1.0)
+    sharp = bool(np.any((p_values < ALARM) & (squares[border] == 0)))
+    if p_values.min() < ALARM and not sharp:
+        end = float(spectrum.grid.edges[order][border[chance.argmin()]])
+    return Edge(end, float(p_values.min())), sharp

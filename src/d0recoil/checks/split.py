@@ -20,6 +20,7 @@ from d0recoil.checks.comparison import (
     shares,
 )
 from d0recoil.checks.edge import LABELS, Tails
+from d0recoil.checks.finding import ALARM
 from d0recoil.detector import Detector
 from d0recoil.errors import InputError
 from d0recoil.events import Selection, dilepton, recoil, select_library_z
@@ -42,7 +43,6 @@ from d0recoil.simulation import simulate_z
 
 MIN_EVENTS = 100
 _REPLICAS = 40
-_ALARM = 1e-3
 _LABELS = {
     "u_parallel": "u∥",
     "u_perpendicular": "u⊥",
@@ -74,10 +74,10 @@ class SplitCheck:
 
     @property
     def failures(self) -> list[str]:
-        """What failed and what to look at. A comparison fails below p = 0.001."""
+        """What failed and what to look at. A comparison fails below p = 0.0001."""
         failed: dict[str, list[str]] = {}
         for name, each in self.comparisons.items():
-            if each.p_value < _ALARM:
+            if each.p_value < ALARM:
                 summary = f"{each.label}: χ²/ndf {goodness(each.chi2, each.ndf)}"
                 failed.setdefault(_ADVICE.get(name, _RECOIL_ADVICE), []).append(summary)
         messages = [f"{advice} ({'; '.join(found)})" for advice, found in failed.items()]

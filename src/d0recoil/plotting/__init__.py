@@ -1,6 +1,6 @@
 """Figures from results. Each function takes axes, returns its artists and saves nothing."""
 
-from d0recoil.plotting.checks import plot_split_check
+from d0recoil.plotting.checks import plot_recoil_check, plot_split_check
 from d0recoil.plotting.fits import plot_contours, plot_fit, plot_scan, plot_templates
 from d0recoil.plotting.library import plot_library
 from d0recoil.plotting.studies import plot_convergence, plot_ensemble, plot_event
@@ -18,6 +18,7 @@ __all__ = [
     "plot_library",
     "plot_posterior",
     "plot_profile",
+    "plot_recoil_check",
     "plot_recoils",
     "plot_scan",
     "plot_split_check",

@@ -1,0 +1,264 @@
+"""Whether the recoil of the W data is that of the simulated candidates."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import awkward as ak
+import numpy as np
+
+from d0recoil._html import html_table
+from d0recoil._typing import Floats, Integers
+from d0recoil.checks.comparison import Comparison, binned_covariance, choose_edges, compare
+from d0recoil.checks.finding import ALARM, Finding
+from d0recoil.checks.spectrum import Grid, Spectrum, coarse_asinh, merged
+from d0recoil.errors import InputError
+from d0recoil.events import Selection
+from d0recoil.events.records import require_kind, weights
+from d0recoil.fitting.results import goodness
+from d0recoil.kinematics import column, components, magnitude
+
+# In asinh of the value, which suits any column: bins of 1/64 near 0, and of 1.6% far from it.
+_GRID = Grid(-16.0, 1 / 64, 2048)
+_RECOIL = ("u", "u_parallel", "u_perpendicular")
+_LABELS = {"u": "|u|", "u_parallel": "u∥", "u_perpendicular": "u⊥"}
+_LABELS |= {"sum_et": "SET", "met_phi": "MET φ"}
+_FEWEST = 50
+_MASS_SHIFT = 0.02
+# The relative difference in each bin that counts as one standard deviation, however many events.
+_HARMLESS = dict.fromkeys(_RECOIL, 0.01) | {"met_phi": 0.03}
+_HARMLESS_ELSEWHERE = 0.1
+_RECOIL_ADVICE = (
+    "The recoil of the W data differs from that of the simulated candidates, which comes from the "
+    "library or the correction ({}). The fits can be wrong by hundreds of MeV or more. Check that "
+    "the Z and W files have the same run period, pile-up and kind of MET; then the backgrounds, "
+    "and the generator's boson pT."
+)
+_PHI_ADVICE = (
+    "The direction of MET in the W data differs from that of the simulated candidates ({}), as "
+    "with an offset of MET or a lepton efficiency that varies in φ. Correct MET in x and y, or "
+    "give conditions in [library]."
+)
+_COLUMN_ADVICE = (
+    "The W data and the simulated candidates differ in a column that the recoil may depend on "
+    "({}). Check that the samples belong together, and the simulation's pile-up weights."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class RecoilControl:
+    """Control histograms of W candidates: make them with `of`, and merge them by ``+``."""
+
+    selection: Selection
+    spectra: Mapping[str, Spectrum]
+    marginal: Mapping[str, Spectrum]  # of the candidates that a lighter W would lose
+
+    @classmethod
+    def of(
+        cls, selected: ak.Array, selection: Selection, *, columns: Collection[str] = ()
+    ) -> RecoilControl:
+        """Of one chunk, of data or of simulation.
+
+        Parameters
+        ----------
+        selected
+            W records that passed `select_w`.
+        selection
+            The cuts that they passed.
+        columns
+            Further columns to compare, such as "npv". One that the records lack is not compared.
+
+        Returns
+        -------
+        RecoilControl
+        """
+        require_kind(selected, "W")
+        (lx, ly), (mx, my) = components(selected["lepton"]), components(selected["met"])
+        ux, uy, pt, met = -lx - mx, -ly - my, magnitude(lx, ly), magnitude(mx, my)
+        values = {
+            "u": (u := magnitude(ux, uy)),
+            "u_parallel": (ux * lx + uy * ly) / pt,
+            "u_perpendicular": (uy * lx - ux * ly) / pt,
+            "met_phi": np.arctan2(my.astype(np.float32), mx.astype(np.float32)),
+        }
+        values |= {n: column(selected[n]) for n in ("sum_et", *columns) if n in selected.fields}
+        raised, weight = 1 + _MASS_SHIFT, weights(selected)
+        near = (pt < raised * selection.lepton_pt) | (met < raised * selection.min_met)
+        rows = np.flatnonzero(near | ((pt + met) ** 2 - u * u < (raised * selection.mt[0]) ** 2))
+        spectra, marginal = {}, {}
+        for name, each in values.items():
+            scaled = coarse_asinh(each)
+            spectra[name] = Spectrum.of(_GRID, scaled, weight)
+            marginal[name] = Spectrum.of(_GRID, scaled[rows], weight[rows])
+        return cls(selection, spectra, marginal)
+
+    def __add__(self, other: RecoilControl) -> RecoilControl:
+        _require_alike(self, other)
+        spectra, marginal = (
+            merged(self.spectra, other.spectra),
+            merged(self.marginal, other.marginal),
+        )
+        return replace(self, spectra=spectra, marginal=marginal)
+
+
+def _require_alike(first: RecoilControl, second: RecoilControl) -> None:
+    if first.selection != second.selection:
+        raise InputError("The control histograms have different selections. Use one for all.")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RecoilCheck:
+    """The ``comparisons`` by name. Those in ``untested`` are shown, but cannot fail.
+
+    ``data`` and ``simulated`` hold the two sides' fine histograms, for the plot.
+    """
+
+    comparisons: Mapping[str, Comparison]
+    untested: tuple[str, ...]
+    data: Mapping[str, Spectrum]
+    simulated: Mapping[str, Spectrum]
+
+    def findings(self) -> list[Finding]:
+        """One `Finding` for each test, with χ²/ndf as its value. Like failures share a message."""
+        tested = {k: each for k, each in self.comparisons.items() if k not in self.untested}
+        advice = dict.fromkeys((*_RECOIL, "sum_et"), _RECOIL_ADVICE) | {"met_phi": _PHI_ADVICE}
+        failed: dict[str, list[str]] = {}
+        for name, each in tested.items():
+            if each.p_value < ALARM:
+                summary = f"{each.label}: χ²/ndf {goodness(each.chi2, each.ndf)}"
+                failed.setdefault(advice.get(name, _COLUMN_ADVICE), []).append(summary)
+        found = []
+        for name, each in tested.items():
+            passed, text = each.p_value >= ALARM, advice.get(name, _COLUMN_ADVICE)
+            message = f"The W data agree with the simulated candidates in {each.label}."
+            message = message if passed else text.format("; ".join(failed[text]))
+            value = each.chi2 / each.ndf
+            found.append(Finding("W control", each.label, value, each.p_value, passed, message))
+        return found
+
+    @property
+    def failures(self) -> list[str]:
+        """What failed and what to look at. A comparison fails below p = 0.0001."""
+        return list(dict.fromkeys(each.message for each in self.findings() if not each.passed))
+
+    @property
+    def passed(self) -> bool:
+        """Whether nothing failed."""
+        return not self.failures
+
+    def summary(self) -> dict[str, str]:
+        """Each comparison's goodness of fit, in words."""
+        return {
+            each.label: goodness(each.chi2, each.ndf) + " (not tested)" * (name in self.untested)
+            for name, each in self.comparisons.items()
+        }
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values for JSON."""
+        comparisons = {name: each.to_dict() for name, each in self.comparisons.items()}
+        return {"passed": self.passed, "comparisons": comparisons, "untested": list(self.untested)}
+
+    def plot(self, **options: Any) -> Any:
+        """Draw the control plots, with `d0recoil.plotting.plot_recoil_check`."""
+        from d0recoil.plotting.checks import plot_recoil_check
+
+        return plot_recoil_check(self, **options)
+
+    def __repr__(self) -> str:
+        return f"<RecoilCheck {'passed' if self.passed else 'FAILED: ' + ' '.join(self.failures)}>"
+
+    def _repr_html_(self) -> str:
+        return html_table(f"W recoil: {'passed' if self.passed else 'failed'}", self.summary())
+
+
+def recoil_check(
+    data: RecoilControl,
+    simulated: RecoilControl,
+    *,
+    z_events: float,
+    background: float = 0.0,
+    untested: Collection[str] = (),
+) -> RecoilCheck:
+    """Compare the shapes of the W data's control histograms with those of simulated candidates.
+
+    Parameters
+    ----------
+    data, simulated
+        The control histograms. What only one has, or has for under 50 events, is not compared.
+    z_events
+        The effective number of Z events behind the library or correction, with any recoil.
+    background
+        The share of the data that is known to be background, which widens the tolerance.
+    untested
+        Names to show but not to test, such as "met_phi" where MET is known to have an offset.
+
+    Returns
+    -------
+    RecoilCheck
+    """
+    _require_alike(data, simulated)
+    if not (z_events > 0 and 0 <= background < 1):
+        raise InputError(
+            f"z_events must be above 0 and background from 0 to 1, not {z_events} and {background}."
+        )
+    comparisons = {}
+    useful = z_events * _passing(simulated.spectra["u"], simulated.selection.max_recoil)
+    for name in [*_LABELS, *sorted(set(data.spectra) - set(_LABELS))]:
+        seen, predicted = data.spectra.get(name), simulated.spectra.get(name)
+        if not seen or not predicted:
+            continue
+        events = min(seen.effective_events, predicted.effective_events)
+        noise = 1 / useful if name in (*_RECOIL, "sum_et") else 0.0
+        if events < _FEWEST or not len(starts := _bins(predicted, 1 / (1 / events + noise))[1:]):
+            continue
+        harmless = np.hypot(_HARMLESS.get(name, _HARMLESS_ELSEWHERE), 2 * background)
+        sides = seen, predicted, simulated.marginal[name]
+        comparisons[name] = _compare(_LABELS.get(name, name), sides, starts, noise, harmless)
+    shown = [{name: each.spectra[name] for name in comparisons} for each in (data, simulated)]
+    return RecoilCheck(comparisons, tuple(n for n in comparisons if n in untested), *shown)
+
+
+def _passing(u: Spectrum, cut: float) -> float:
+    """A low estimate of the share of the Z events below the cut, which alone shape candidates."""
+    inner = u.sums[_GRID.centres < np.arcsinh(cut / np.sqrt(2))].sum()
+    if inner <= 0:
+        return 1.0
+    # Exact for a Gaussian recoil. Half of it allows for the tail, and for the unfolding's noise.
+    return 0.5 * float(np.clip(1 - (u.sums.sum() / inner - 1) ** 2, 0.05, 1.0))
+
+
+def _bins(predicted: Spectrum, events: float) -> Integers:
+    """The first fine bin of each wide one."""
+    filled = np.flatnonzero(predicted.sums > 0)
+    lasts = choose_edges(filled.astype(float), predicted.sums[filled], events).astype(int)
+    return np.append(0, lasts[lasts < filled[-1]] + 1)
+
+
+def _compare(
+    label: str, sides: tuple[Spectrum, ...], starts: Integers, noise: float, harmless: float
+) -> Comparison:
+    (data, data_squares), (sums, squares), (marginal, _) = (
+        [np.add.reduceat(x, np.append(0, starts)) for x in (each.sums, each.squares)]
+        for each in sides
+    )
+    seen, expected = data / data.sum(), sums / sums.sum()
+    # Where the library is the noisier side, the data are the better guess at the true shares.
+    trust = 1 / sides[0].effective_events
+    shares = np.maximum((noise * seen + trust * expected) / (noise + trust), 0.25 * expected)
+    shares = np.abs(shares) / np.abs(shares).sum()
+    centring = np.eye(len(shares)) - shares[:, None]
+    lighter = (marginal - expected * marginal.sum()) / sums.sum()
+    covariance = (
+        binned_covariance(shares, *_steady(data, data_squares))
+        + binned_covariance(shares, *_steady(sums, squares))
+        + (centring * (noise * shares + (harmless * shares) ** 2)) @ centring.T
+        + np.outer(lighter, lighter)
+    )
+    return compare(label, np.sinh(_GRID.edges[starts]), seen, expected, covariance)
+
+
+def _steady(sums: Floats, squares: Floats) -> tuple[Floats, Floats]:
+    """A bin that happens to lack large or negative weights must not seem the more precise."""
+    return sums, np.maximum(squares, sums * squares.sum() / sums.sum())
