@@ -15,6 +15,7 @@ from d0recoil.analysis.lepton_stage import lepton_calibration
 from d0recoil.analysis.library_stage import checked_library, library, start_check
 from d0recoil.analysis.result import Result
 from d0recoil.analysis.run import Run
+from d0recoil.analysis.sample_checks import control, findings, watch_control, watched
 from d0recoil.analysis.settings import AnalysisSettings
 from d0recoil.analysis.stages import Stages
 from d0recoil.analysis.w_like import w_like
@@ -60,7 +61,10 @@ class Analysis(AnalysisSettings):
                 "A correction needs simulated Z events. Give their files in [z_simulation]."
             )
         with gathered_warnings(), open_workers(workers, scheduler, progress) as pool:
-            return cast("Fitted", correction(Run(self, pool))).correction
+            watched(run := Run(self, pool))
+            start_correction(run)
+            findings(run)
+            return cast("Fitted", correction(run)).correction
 
     def run(
         self,
@@ -107,10 +111,14 @@ class Analysis(AnalysisSettings):
 
 def _measure(run: Run) -> dict[str, Any]:
     settings = run.settings
+    watched(run)
     w, z = w_data(run), z_data(run).data
     start_correction(run)
     finish_check = start_check(run)
-    parts = {"library": library(run), **fit(run), "check": finish_check()}
+    made = library(run)
+    watch_control(run)
+    parts = {"library": made, **fit(run), "checks": findings(run), "recoil_check": control(run)}
+    parts["check"] = finish_check()
     fitted, spectrum = correction(run), boson_pt(run)
     leptons = detector_calibration(run) or lepton_calibration(run)
     calibration = {"lepton": leptons, "boson_pt": spectrum and spectrum.weights}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -22,6 +23,7 @@ from d0recoil.parsing.tally import Chunk, Tally, added
 # From a chunk, and a number that no other chunk has, to a result that merges by +.
 Pass = Callable[[Chunk, int], Any]
 Step = Callable[[ak.Array], ak.Array]
+Fills = dict[str, Callable[[ak.Array], Any]]
 KEPT_BYTES = 400_000_000
 
 
@@ -58,6 +60,7 @@ class _Job(NamedTuple):
 
 class _Output(NamedTuple):
     total: Any
+    beside: dict[str, Any]
     chunks: list[Chunk]
     size: float  # in bytes; infinite if the chunks were not kept
 
@@ -66,15 +69,16 @@ def _number(piece: int, chunk: int) -> int:
     return piece + (chunk << 32)
 
 
-def _read(passes: Sequence[Pass], jobs: dict[int, _Job]) -> dict[int, _Output]:
+def _read(passes: Sequence[tuple[Pass, Fills]], jobs: dict[int, _Job]) -> dict[int, _Output]:
     """Of each sample that has a piece in this place."""
-    outputs = {k: _Output(None, [], 0 if job.keep else float("inf")) for k, job in jobs.items()}
+    outputs = {k: _Output(None, {}, [], 0 if job.keep else math.inf) for k, job in jobs.items()}
     for position, chunks in enumerate(read_pieces([job.piece for job in jobs.values()])):
         for (k, job), chunk in zip(jobs.items(), chunks, strict=True):
-            total, kept, size = outputs[k]
-            total = added(total, passes[k](chunk, _number(job.number, position)))
+            (total, beside, kept, size), (function, fills) = outputs[k], passes[k]
+            total = added(total, function(chunk, _number(job.number, position)))
+            beside = added(beside, {name: fill(chunk.events) for name, fill in fills.items()})
             size += chunk.events.nbytes
-            outputs[k] = _Output(total, [*kept, chunk] if size <= KEPT_BYTES else [], size)
+            outputs[k] = _Output(total, beside, [*kept, chunk] if size <= KEPT_BYTES else [], size)
     return outputs
 
 
@@ -95,6 +99,7 @@ class Chunks:
     """A sample whose events never leave the workers.
 
     With ``keep``, they stay in the workers' memory if they fit, and further passes read no file.
+    What is put in ``beside`` is filled while the next pass reads the files.
     """
 
     sample: Sample
@@ -102,6 +107,8 @@ class Chunks:
     workers: Workers
     size: int = CHUNK_SIZE
     keep: bool = False
+    beside: Fills = field(default_factory=dict)
+    _found: dict[str, Held[dict[str, Any]]] = field(default_factory=dict)
     _pieces: list[Piece] | None = None
     _warnings: list[str] = field(default_factory=list)
     _kept: list[tuple[Held[list[Chunk]], int]] = field(default_factory=list)
@@ -139,6 +146,12 @@ class Chunks:
         self.report(self.workers.submit(partial(replace, output=None), total).result())
         return self.workers.submit(operator.attrgetter("output"), total)
 
+    def found_beside(self, name: str, label: str) -> Any:
+        """The sum of that fill, for which the sample is read only if no pass has done so."""
+        if name in self._found:
+            return self._found[name].result()[name]
+        return self.collect(label, self.beside.pop(name)).result()
+
     def report(self, tally: Tally | None) -> None:
         """Warn of what the whole sample lost, and refuse one of which nothing is left."""
         warn(*self._warnings)
@@ -159,7 +172,11 @@ def read_together(
             yield from ((k, held) for _, held in read_together(label, [one]))
         return
     workers, kept, sizes = samples[0].workers, [list[Any]() for _ in samples], [0.0] * len(samples)
-    job, tasks = partial(_read, [each for _, each in passes]), [(x,) for x in places.values()]
+    job, tasks = (
+        partial(_read, [(function, dict(each.beside)) for each, function in passes]),
+        [(x,) for x in places.values()],
+    )
+    found = dict[int, Held[Any]]()
     for (jobs,), held in zip(tasks, workers.hold(label, job, tasks), strict=True):
         for k in jobs:
             if samples[k].keep:
@@ -168,6 +185,11 @@ def read_together(
                 samples[k].keep = sizes[k] <= KEPT_BYTES
                 chunks = workers.submit(_part, held, k, "chunks")
                 kept[k] = [*kept[k], (chunks, count)] if samples[k].keep else []
+            if samples[k].beside:
+                found[k] = workers.add(found.get(k), workers.submit(_part, held, k, "beside"))
             yield k, workers.submit(_part, held, k, "total")
-    for sample, each in zip(samples, kept, strict=True):
-        sample._kept = each
+    for k, sample in enumerate(samples):
+        sample._kept = kept[k]
+        if k in found:
+            sample._found |= dict.fromkeys(sample.beside, found[k])
+            sample.beside = {}

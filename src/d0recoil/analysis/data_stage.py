@@ -108,7 +108,8 @@ def z_on_workers(run: Run) -> tuple[Held[ZData], ZStage]:
     if twice:
         held = chunks.sum("Reweighting Z events", _z_pass(run, match, last=True))
         z = fetch(held).result()
-    warn(*z_notices(z, simulated=not settings.w_simulation))
+    if not settings.w_simulation:
+        warn(*z_notices(z))
     fill = partial(_binned, _z_pass(run, z.match, last=False))
     others = over_z_backgrounds(run, "Reading a Z background", fill)
     return held, ZStage(z, match, {name: each.result() for name, each in others.items()})

@@ -51,7 +51,7 @@ def tuning(run: Run) -> Tuning:
     return replace(z_tuning(run), boson_pt=spectrum and spectrum.weights)
 
 
-def _source(run: Run) -> Reconstructed:
+def reconstructed(run: Run) -> Reconstructed:
     settings = run.settings
     assert settings.w_simulation is not None
     return Reconstructed(
@@ -102,7 +102,7 @@ def templates(run: Run) -> Templates:
                 f"{chunks.sample.files[0]}: templates are reweighted in the true mass, so "
                 "[w_simulation] needs the column boson_mass, or GenPart."
             )
-        return fill(run, _source(run), chunks, variations)
+        return fill(run, reconstructed(run), chunks, variations)
 
     inputs = request(settings, "W"), fitted and run.key("correction"), boson_pt(run)
     made = run.stage("full templates", compute, *inputs)
@@ -206,7 +206,7 @@ def budget(run: Run, fits: Mapping[str, FitResult]) -> tuple[Budget, Floats]:
     made, chunks = templates(run), samples(run)["w_simulation"]
 
     def compute() -> dict[str, Floats]:
-        return vary(run, _source(run), chunks, made, replicas(run) | _refitted(run))
+        return vary(run, reconstructed(run), chunks, made, replicas(run) | _refitted(run))
 
     changes = run.stage("full variations", compute, run.key("full templates"))
     found, varied = Budget(tuple(fits)), with_changes(made, changes)

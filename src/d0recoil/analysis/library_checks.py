@@ -15,13 +15,8 @@ _USUAL_RESPONSE = (0.35, 1.2)
 _LARGE_WINDOW_TERM = 0.05
 
 
-def z_notices(z: ZData, *, simulated: bool = True) -> list[str]:
-    """What makes these Z events, or their lepton model, unfit for a library.
-
-    The lepton model matters only where the fast simulation is used, as ``simulated`` says.
-    """
-    if not simulated:
-        return [*filter(None, [z.tails.message])]
+def z_notices(z: ZData) -> list[str]:
+    """What makes the lepton model unfit for these Z events."""
     model, found = z.detector, []
     if model.radius is not None and "vertex_z" not in z.fields:
         found.append(
@@ -53,7 +48,7 @@ def z_notices(z: ZData, *, simulated: bool = True) -> list[str]:
                 "be in another unit than the table luminosity in [detector.window]. Give a "
                 "table of your own."
             )
-    return [*found, *filter(None, [z.tails.message])]
+    return found
 
 
 def luminosity_match(z: Measured, w: Measured | None, *, used: bool) -> LuminosityMatch | None:

@@ -10,7 +10,8 @@ import awkward as ak
 import hist
 import numpy as np
 
-from d0recoil.checks.edge import Tails
+from d0recoil.checks import Finding, RecoilControl, SampleChecks, Tails
+from d0recoil.checks.quantities import Role
 from d0recoil.correction.sample import CAPACITY, CorrectionInput
 from d0recoil.detector import Detector
 from d0recoil.errors import InputError
@@ -19,7 +20,7 @@ from d0recoil.events.records import weights
 from d0recoil.events.selection import detector_eta
 from d0recoil.fitting import Binning, Channels, histogram_w
 from d0recoil.kinematics import BEHAVIOR, column, components, magnitude, u_parallel
-from d0recoil.parsing.tally import Chunk, Tally
+from d0recoil.parsing.tally import USABLE_LEPTONS, Chunk, Tally
 from d0recoil.recoil import (
     Conditions,
     LibraryBinning,
@@ -58,6 +59,7 @@ class Measured(Tally):
     selection: Selection
     fields: frozenset[str]
     luminosity: LuminosityProfile | None = None
+    checks: SampleChecks | None = None
 
     def _require_alike(self, other: Self) -> None:
         if uneven := sorted((self.fields ^ other.fields) & {"sum_et", "vertex_z", "luminosity"}):
@@ -66,6 +68,28 @@ class Measured(Tally):
                 f"treated differently. Give the reader ignore={uneven}."
             )
         super()._require_alike(other)
+
+
+def sample_checks(
+    role: Role, cuts: Selection, radius: float | None, counted: bool, events: ak.Array
+) -> SampleChecks:
+    select = {"Z": select_library_z, "W": select_w}.get(role[0])
+    selected = select(events, cuts, radius=radius).events if select else None
+    return SampleChecks.of(events, selected, cuts, role=role, radius=radius, counted=counted)
+
+
+def _checks(job: WPass | ZPass, role: Role, chunk: Chunk, selected: ak.Array) -> SampleChecks:
+    counted, radius = USABLE_LEPTONS in chunk.cutflow.steps, job.detector.radius
+    return SampleChecks.of(
+        chunk.events, selected, job.selection, role=role, radius=radius, counted=counted
+    )
+
+
+def failures(checks: SampleChecks, findings: list[Finding]) -> list[str]:
+    """Each with the name of its sample. That of the Z tails has it, and the split check gives it too."""
+    own = checks.tails.message if checks.role == "Z data" else None
+    messages = dict.fromkeys(each.message for each in findings if not each.passed)
+    return [text if text == own else f"{checks.role}: {text}" for text in messages]
 
 
 def lepton_model(data: Measured, detector: Detector | None = None) -> Detector:
@@ -84,6 +108,7 @@ def averaged(detector: Detector, profile: LuminosityProfile | None) -> Detector:
 @dataclass(frozen=True, eq=False, kw_only=True)
 class WData(Measured, HistogramOutput):
     profiles: Mapping[str, LuminosityProfile] = field(default_factory=dict)  # of the conditions
+    control: RecoilControl
 
     def notices(self) -> list[str]:
         plain = (
@@ -124,6 +149,8 @@ class WPass:
             fields=frozenset(events.fields),
             luminosity=profiles.pop("luminosity", None),
             profiles=profiles,
+            checks=_checks(self, "W data", chunk, events),
+            control=RecoilControl.of(events, self.selection, columns=self.profiles),
         )
 
 
@@ -221,7 +248,8 @@ class ZPass:
             fields=frozenset(events.fields),
             luminosity=profile,
             measured=self._binned(events, self.detector),
-            tails=Tails.of(events),
+            checks=(checks := _checks(self, "Z data", chunk, events)),
+            tails=checks.tails,
             match=self.match,
             first=FirstEvents(ak.to_packed(events[:KEPT_FOR_CHECKS])),
         )

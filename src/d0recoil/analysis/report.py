@@ -15,11 +15,16 @@ from matplotlib.layout_engine import TightLayoutEngine
 
 from d0recoil import plotting
 from d0recoil.analysis.tables import FIT_LABELS
-from d0recoil.plotting.checks import check_axes
+from d0recoil.plotting.checks import check_axes, control_axes
 from d0recoil.plotting.overview import fit_axes
 
 FIGURES = (
-    *(f"{kind}_{name}" for kind in ("fit", "scan") for name in FIT_LABELS),
+    *(
+        f"{kind}_{name}"
+        for kind in ("fit", "scan", "channels", "nuisances", "w_like")
+        for name in FIT_LABELS
+    ),
+    *("lepton", "boson_pt", "correction", "conditions", "recoil_check"),
     "joint",
     "library",
     "split_check",
@@ -62,6 +67,37 @@ def _figures(result: Any) -> Iterator[tuple[str, Figure]]:
         if fit.scan is not None:
             plotting.plot_scan(fit, (figure := blank(6, 6)).add_subplot())
             yield f"scan_{name}", figure
+        if fit.impacts:
+            figure = blank(8, 2 + 0.4 * min(len(fit.impacts), 15))
+            plotting.plot_nuisances(fit, figure.subplots(1, 2, sharey=True))
+            yield f"nuisances_{name}", figure
+        if (channels := result.channels.get(name)) and channels.differences:
+            figure = blank(7, 2 + 0.45 * len(channels.differences))
+            plotting.plot_channels(channels, figure.add_subplot())
+            yield f"channels_{name}", figure
+    for name, fit in result.w_like.items():
+        if fit.data is not None and fit.prediction is not None:
+            plotting.plot_fit(fit, fit_axes(figure := blank(7, 6)))
+            yield f"w_like_{name}", figure
+    if lepton := result.calibration.get("lepton"):
+        plotting.plot_lepton_calibration(lepton, list((figure := blank(12, 9)).subplots(2, 2).flat))
+        yield "lepton", figure
+    if spectrum := result.calibration.get("boson_pt"):
+        plotting.plot_boson_pt(spectrum, list((figure := blank(16, 4.6)).subplots(1, 3)))
+        yield "boson_pt", figure
+    if result.correction and result.correction.report:
+        rows = len(result.correction.report.slices)
+        figure = blank(19, 3.5 * rows)
+        plotting.plot_correction(result.correction, figure.subplots(rows, 5))
+        yield "correction", figure
+    if (rows := len(result.library.conditions.names)) and not result.settings.get("w_simulation"):
+        plotting.plot_conditions(result.library, (figure := blank(14, 4 * rows)).subplots(rows, 3))
+        yield "conditions", figure
+    if result.recoil_check and (panels := len(result.recoil_check.comparisons)):
+        plotting.plot_recoil_check(
+            result.recoil_check, control_axes(figure := blank(14, 5), panels)
+        )
+        yield "recoil_check", figure
     if result.joint is not None and result.joint.valid:
         plotting.plot_contours(result.joint, (figure := blank(6.5, 5.5)).add_subplot())
         yield "joint", figure

@@ -5,8 +5,9 @@ from __future__ import annotations
 import json
 import os
 import platform
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass, field
 from html import escape
 from importlib import metadata
@@ -19,7 +20,7 @@ from d0recoil._version import __version__
 from d0recoil.analysis.output import staged
 from d0recoil.analysis.stages import PACKAGES, Stage, save_stages
 from d0recoil.analysis.tables import TextTable, budget_table, fits_table, w_like_table
-from d0recoil.checks import SplitCheck
+from d0recoil.checks import Finding, RecoilCheck, SplitCheck
 from d0recoil.correction import RecoilCorrection
 from d0recoil.events import CutFlow
 from d0recoil.fitting import ChannelAgreement, Combination, FitResult, JointResult, Templates
@@ -59,6 +60,9 @@ class Result:
         For each fit, how its channels agree.
     w_like
         The Z mass from W-like events, by fit. It is never blinded.
+    checks, recoil_check
+        What each check of a sample found, by section; and the recoil of the W data against that of
+        the simulated candidates.
     reused
         The stages that were taken over from an earlier run.
     """
@@ -78,6 +82,8 @@ class Result:
     calibration: Mapping[str, Any] = field(default_factory=dict)
     channels: Mapping[str, ChannelAgreement] = field(default_factory=dict)
     w_like: Mapping[str, FitResult] = field(default_factory=dict)
+    checks: Mapping[str, Sequence[Finding]] = field(default_factory=dict)
+    recoil_check: RecoilCheck | None = None
     reused: tuple[str, ...] = ()
     _stages: Mapping[str, Stage] = field(default_factory=dict)
 
@@ -107,6 +113,8 @@ class Result:
                 part: {name: each.to_dict() for name, each in getattr(self, part).items()}
                 for part in ("calibration", "channels", "w_like")
             },
+            "checks": {name: [x.to_dict() for x in each] for name, each in self.checks.items()},
+            "recoil_check": self.recoil_check and self.recoil_check.to_dict(),
             "split_check": self.check and self.check.to_dict(),
             "cutflows": {name: flow.to_list() for name, flow in self.cutflows.items()},
             "library": self.library.measured.counts,
@@ -130,14 +138,15 @@ class Result:
             {"library.zip": self.library, "templates.zip": self.templates},
         )
         files |= {"correction.zip": self.correction} if self.correction else {}
+        stale = ["correction.zip"] * (not self.correction and _had_correction(folder))
         with staged(folder) as aside, ThreadPoolExecutor(1) as beside:
             archives = beside.submit(save_stages, aside, self._stages, files)
             drawn = write_report(aside, self, content)
             (aside / "result.json").write_text(json.dumps(content, indent=1, allow_nan=False))
             archives.result()
-        # A figure of an earlier run that this one does not draw would pass for one of its own.
-        for name in set(FIGURES) - drawn:
-            Path(folder, "figures", f"{name}.png").unlink(missing_ok=True)
+        # What an earlier run wrote and this one does not would pass for its own.
+        for name in (*stale, *(f"figures/{each}.png" for each in set(FIGURES) - drawn)):
+            Path(folder, name).unlink(missing_ok=True)
 
     def plot(self) -> Any:
         """One matplotlib figure with the data against each fit."""
@@ -152,6 +161,12 @@ class Result:
     def _repr_html_(self) -> str:
         notices = "".join(f"<p>⚠ {escape(each)}</p>" for each in self.warnings)
         return f"<div>{''.join(table.html() for table in self.tables())}{notices}</div>"
+
+
+def _had_correction(folder: str | os.PathLike[str]) -> bool:
+    with suppress(OSError, ValueError, LookupError, TypeError):
+        return bool(json.loads(Path(folder, "result.json").read_bytes())["correction"])
+    return False
 
 
 def _about(correction: RecoilCorrection) -> dict[str, Any]:

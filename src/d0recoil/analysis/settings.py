@@ -301,6 +301,11 @@ class AnalysisSettings(Settings):
         return self.w_simulation is not None or self.generator.files is not None
 
     @property
+    def models_offset(self) -> bool:
+        """Whether simulated candidates can have the data's mean MET in x and y."""
+        return bool(self.library.names or self.w_simulation)
+
+    @property
     def samples(self) -> list[Sample]:
         """Every sample of events that the settings name."""
         named = (

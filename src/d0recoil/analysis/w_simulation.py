@@ -83,7 +83,7 @@ class WSimulation:
     _trial: Templates | None = None
 
     @cached_property
-    def _files(self) -> Chunks | None:
+    def files(self) -> Chunks | None:
         sample, request = (
             self.settings.sample,
             Request("W", generator=True, lepton=self.settings.lepton),
@@ -93,8 +93,8 @@ class WSimulation:
     def trial(self, fill: Callable[..., Templates]) -> Templates:
         """From a few generated events, or from each event of the files once."""
         if self._trial is None:
-            self._trial = self.run("Trial of the selection", fill, 1 if self._files else _PILOT)
-            self.in_files = int(self._trial.counts["generated"]) if self._files else None
+            self._trial = self.run("Trial of the selection", fill, 1 if self.files else _PILOT)
+            self.in_files = int(self._trial.counts["generated"]) if self.files else None
         return self._trial
 
     def acceptance(self, fill: Callable[..., Templates]) -> float:
@@ -110,14 +110,14 @@ class WSimulation:
     def run(self, step: str, function: Callable[..., Output], events: int, uses: int = 1) -> Output:
         """Simulate this many events; a file's are all used, each as often as that takes."""
         seeds = partial(stream, self.seed, step)
-        if self._files is None:
+        if self.files is None:
             make = self.generate or self.settings.built_in.w
             tasks = [(i, min(TASK, events - i * TASK)) for i in range(math.ceil(events / TASK))]
             return self.workers.sum(
                 step, partial(_of_generated, function, make, uses, seeds), tasks
             )
         uses = min(math.ceil(events / self.in_files), MAX_USES) if self.in_files else 1
-        found = self._files.sum(step, partial(_of_chunk, function, uses, seeds)).result()
-        self._files.report(found)
+        found = self.files.sum(step, partial(_of_chunk, function, uses, seeds)).result()
+        self.files.report(found)
         warn(*photon_notices(found, fsr=self.settings.fsr))
         return cast("Output", found.output)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import asyncio
-import operator
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -102,7 +101,7 @@ class Workers:
 
     def add(self, first: Held[Output] | None, second: Held[Output]) -> Held[Output]:
         """Their sum, without fetching either."""
-        return second if first is None else self.submit(operator.add, first, second)
+        return second if first is None else self.submit(added, first, second)
 
     @contextmanager
     def step(self, label: str) -> Iterator[None]:

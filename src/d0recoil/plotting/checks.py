@@ -36,6 +36,16 @@ def check_axes(figure: Any, count: int) -> list[Axes]:
     return [figure.add_subplot(2, 3, number + 1) for number in range(count)]
 
 
+def control_axes(figure: Any, count: int) -> list[tuple[Axes, Axes]]:
+    rows = max(-(-count // 3), 1)
+    figure.set_size_inches(14, 4.8 * rows)
+    grid = figure.add_gridspec(2 * rows, 3, height_ratios=[3, 1] * rows)
+    return [
+        (figure.add_subplot(grid[2 * row, at]), figure.add_subplot(grid[2 * row + 1, at]))
+        for row, at in (divmod(number, 3) for number in range(count))
+    ]
+
+
 def _draw(comparison: Comparison, ax: Axes) -> Any:
     # The bins are quantiles with open ends, so they are drawn equally wide.
     positions = np.arange(len(comparison.data)) + 0.5
@@ -135,14 +145,7 @@ def plot_recoil_check(
         The data's points by the name of each comparison, and the ``"axes"``.
     """
     if axes is None:
-        rows = max(-(-len(check.comparisons) // 3), 1)
-        figure = plt.figure(figsize=(14, 4.8 * rows), layout="constrained")
-        grid = figure.add_gridspec(2 * rows, 3, height_ratios=[3, 1] * rows)
-        places = [divmod(number, 3) for number in range(len(check.comparisons))]
-        axes = [
-            (figure.add_subplot(grid[2 * row, at]), figure.add_subplot(grid[2 * row + 1, at]))
-            for row, at in places
-        ]
+        axes = control_axes(plt.figure(layout="constrained"), len(check.comparisons))
     artists: dict[str, Any] = {}
     for (name, comparison), (ax, below) in zip(check.comparisons.items(), axes, strict=True):
         artists[name] = _draw_control(check.data[name], check.simulated[name], ax, below)

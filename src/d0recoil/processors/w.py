@@ -9,8 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from d0recoil.analysis.passes import HistogramOutput, WData, WPass, averaged, lepton_model
+from d0recoil.analysis.passes import (
+    HistogramOutput,
+    WData,
+    WPass,
+    averaged,
+    failures,
+    lepton_model,
+    sample_checks,
+)
 from d0recoil.analysis.w_simulation import photon_notices, template_notices
+from d0recoil.checks import SampleChecks
 from d0recoil.detector import Detector
 from d0recoil.errors import InputError
 from d0recoil.events import Selection
@@ -44,6 +53,14 @@ def digest(content: bytes) -> int:
     return int.from_bytes(hashlib.blake2b(content, digest_size=8).digest())
 
 
+class _WOutput(WData):
+    def notices(self) -> list[str]:
+        """The mean MET is left to the Z events, since this cannot know of a library's conditions."""
+        assert self.checks is not None
+        found = self.checks.findings(self.detector, met_offset=False)
+        return [*super().notices(), *failures(self.checks, found)]
+
+
 def w_data(output: HistogramOutput) -> WData:
     if not isinstance(output, WData):
         raise InputError(
@@ -56,13 +73,17 @@ def w_data(output: HistogramOutput) -> WData:
 class TemplateOutput(Tally):
     """The ``templates``, with the ``cutflow`` of reading the generator events."""
 
-    _SHARED = ("fsr",)
+    _SHARED = ("fsr", "detector")
 
     templates: Templates
     fsr: bool = True
+    checks: SampleChecks | None = None
+    detector: Detector | None = None
 
     def notices(self) -> list[str]:
         photons = photon_notices(self, fsr=self.fsr)
+        if self.checks and self.detector:
+            photons += failures(self.checks, self.checks.findings(self.detector))
         return [*super().notices(), *photons, *template_notices(self.templates)]
 
 
@@ -88,7 +109,9 @@ class WProcessor(Processor[HistogramOutput]):
         super().__init__(reader, Request("W", self.selection, self.radius))
 
     def _fill(self, chunk: Chunk, table: Columns) -> HistogramOutput:  # noqa: ARG002
-        return WPass(self.detector, self.selection, self.binning, self._channels)(chunk)
+        return _WOutput(
+            **vars(WPass(self.detector, self.selection, self.binning, self._channels)(chunk))
+        )
 
 
 class TemplateProcessor(Processor[TemplateOutput]):
@@ -149,4 +172,6 @@ class TemplateProcessor(Processor[TemplateOutput]):
         content = digest(components(chunk.events["l1"])[0][:100].astype("<f4").tobytes())
         rng = np.random.default_rng([self.seed, table.origin.get("entrystart", 0), content])
         found = fill_templates(chunk.events, self.detector, self.recoil, rng=rng, **self.options)
-        return TemplateOutput.of(chunk, templates=found, fsr=self._fsr)
+        checks = sample_checks("generator W", self.options["selection"], None, False, chunk.events)
+        more = {"fsr": self._fsr, "checks": checks, "detector": self.detector}
+        return TemplateOutput.of(chunk, templates=found, **more)
