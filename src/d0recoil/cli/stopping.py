@@ -45,14 +45,18 @@ def stopping_cleanly() -> Iterator[None]:
     try:
         yield
     finally:
-        if received:  # a library may have turned the exception into another
-            raise SystemExit(128 + received[0])
+        if received:  # Python's own shutdown is slow, and no thread could cut it short
+            _end(received[0])
 
 
 def _watch(reader: socket.socket) -> None:
     while (number := reader.recv(1)[0]) not in _SIGNALS:
         pass
     time.sleep(_GRACE_SECONDS)
+    _end(number)
+
+
+def _end(number: int) -> None:
     try:
         abandon_outputs()
         if os.isatty(2):
