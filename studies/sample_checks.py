@@ -100,7 +100,7 @@ def slopes(size: int) -> None:
             for role in ROLES:
                 checks = varied.checks(role, samples.get(role, samples.get(role[0])))
                 least = sorted(_ratios(checks, varied.detector))[:2]
-                print(name, changes, role, least, varied.failed(checks))
+                print(name, OTHER_CUTS.index(changes), role, least, varied.failed(checks))
 
 
 def _ratios(checks: SampleChecks, detector: Detector) -> Iterator[tuple[float, str, float]]:
@@ -112,10 +112,12 @@ def _ratios(checks: SampleChecks, detector: Detector) -> Iterator[tuple[float, s
         density, tried = steepest(need, spectrum.grid)
         seen, shape = spectrum.sums[order].cumsum(), density[order].cumsum()
         border = np.flatnonzero(tried[order])
-        inner = np.minimum(border + 3 ** np.arange(6)[:, None], len(seen) - 1)
+        inner = np.minimum(border + 3 ** np.arange(6)[:, None], len(seen) - 2)
         with np.errstate(all="ignore"):
             bound = (seen[inner] - seen[border]) * shape[border] / (shape[inner] - shape[border])
-            ratio = np.where(bound > 30, seen[border] / bound, np.inf)
+            ratio = np.where(
+                (bound > 50) & (seen[inner] - seen[border] > 100), seen[border] / bound, np.inf
+            )
         if ratio.size:
             place = spectrum.grid.centres[order][border[ratio.min(axis=0).argmin()]]
             yield round(float(ratio.min()), 2), need.quantity, round(float(place), 2)

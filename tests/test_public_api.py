@@ -16,7 +16,10 @@ PUBLIC = {
         Calibration EfficiencyFit PeakFit WindowFit fit_z_peak measure_detector measure_efficiency
         measure_leakage measure_response measure_window
     """,
-    "d0recoil.checks": "Comparison Finding RecoilCheck RecoilControl SampleChecks SplitCheck Tails recoil_check split_check",
+    "d0recoil.checks": """
+        Comparison Finding RecoilCheck RecoilControl SampleChecks SplitCheck Tails recoil_check
+        split_check
+    """,
     "d0recoil.detector": "Detector Efficiency Resolution Table Uncertainty Window",
     "d0recoil.events": """
         CutFlow Selected Selection dilepton flat_columns generator_events recoil select_library_z
@@ -46,7 +49,7 @@ PUBLIC = {
     "d0recoil.plotting": """
         figure_style plot_angle plot_contours plot_convergence plot_ensemble plot_event plot_fit
         plot_library plot_posterior plot_profile plot_recoils plot_scan plot_split_check
-        plot_templates
+        plot_recoil_check plot_templates
     """,
     "d0recoil.processors": """
         ByDataset HistogramOutput LibraryOutput LibraryProcessor OverlayProcessor Reader

@@ -151,7 +151,7 @@ def find_edge(
     end, border = spectrum.high if upper else spectrum.low, np.flatnonzero(tried[order]) + 1
     if not len(border):
         return Edge(end, 1.0), False
-    inner = np.minimum(border + np.array(_WINDOWS)[:, None], spectrum.grid.bins)
+    inner = np.minimum(border + np.array(_WINDOWS)[:, None], spectrum.grid.bins - 1)  # no overflow
     outside, inside = _SAFETY * shape[border], shape[inner] - shape[border]
     known = (inside > 0) & (sums[inner] > 0)
     with np.errstate(divide="ignore", invalid="ignore"):

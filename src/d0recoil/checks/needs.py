@@ -39,13 +39,22 @@ def _lower(quantity: str, limit: float, slope: Slope) -> Need:
     return Need(quantity, False, limit, slope, limit)
 
 
-def _upper(quantity: str, limit: float, slope: Slope) -> Need:
-    return Need(quantity, True, limit, slope, limit)
+def _upper(quantity: str, limit: float, slope: Slope, farthest: float = 200.0) -> Need:
+    """Beyond ``farthest``, the beams' energy may end a spectrum, and few events are at stake."""
+    return Need(quantity, True, min(limit, farthest), slope, limit)
 
 
-def _onset(threshold: float, most: float = 1.0) -> Slope:
-    """A density that starts as a parabola where the other cuts begin to allow events."""
-    return lambda x: 2 / np.maximum(x - threshold, 2 / most)
+def _onset(threshold: float, most: float = 1.0, power: float = 2) -> Slope:
+    """A density that starts as a power where the other cuts begin to allow events."""
+    return lambda x: power / np.maximum(x - threshold, power / most)
+
+
+def _dependent(quantity: str, limit: float, floor: float, bulk: Slope) -> Need:
+    """A lower end, where the cuts on other quantities allow no event below ``floor``."""
+    start = _onset(floor, 8.0, power=3)
+    return Need(
+        quantity, False, max(limit, floor + 0.5), lambda x: np.maximum(bulk(x), start(x)), limit
+    )
 
 
 def _jacobian(end: float, steep: float, tail: float) -> Slope:
@@ -65,7 +74,7 @@ def _forward(eta: Floats) -> Floats:
 def _boson_pt(quantity: str, cuts: Selection) -> list[Need]:
     """The rise is slower than the LHC's, and the tail is softer than the Tevatron's."""
     # The recoil of a harder boson hardly ever passes the cut.
-    reach = 3 * cuts.max_recoil + 15
+    reach = min(3 * cuts.max_recoil + 15, 105.0)
     return [
         Need(quantity, False, 2.0, lambda x: 1 / x - 2.5 * x / (x**2 + 100)),
         Need(quantity, True, reach, lambda x: 3 / (x + 10) + 1 / 60),
@@ -101,25 +110,28 @@ def _etas(cuts: Selection, detector: Detector, *, vertex: bool) -> list[Need]:
 def _w(cuts: Selection, least_pt: float, margin: float) -> list[Need]:
     pt, met, u, (low, high) = cuts.lepton_pt, cuts.min_met, cuts.max_recoil, cuts.mt
     # With little recoil, pT, MET and MT/2 are nearly one number, so each inherits the others' cuts.
+    least, blur = (math.hypot(u, low) - u) / 2, min(4, u / 4)
+    least_mt = math.sqrt(max(pt + met, 2 * max(pt, met) - u, u) ** 2 - u**2)
     return [
-        _lower("lepton pT", least_pt, _onset(max(met, low / 2) - min(4, u / 4))),
-        _upper("lepton pT", high / 2 - min(u, high / 8), _jacobian(46 + u / 2, 1.5, 0.25)),
-        _lower("MET", met - margin, _onset(max(pt, low / 2) - min(4, u / 4))),
-        _upper("MET", high / 2 - min(u, high / 8), _jacobian(46 + u, 1.5, 0.25)),
-        _lower("MT", low - 2 * margin, _onset(2 * max(pt, met), 2.0)),
+        _dependent("lepton pT", least_pt, max(least, met - u), _onset(max(met, low / 2) - blur)),
+        _upper("lepton pT", high / 2 - min(u, high / 8), _jacobian(46 + u / 2, 1.5, 0.25), 100.0),
+        _dependent("MET", met - margin, max(least, pt - u), _onset(max(pt, low / 2) - blur)),
+        _upper("MET", high / 2 - min(u, high / 8), _jacobian(46 + u, 1.5, 0.25), 100.0),
+        _dependent("MT", low - 2 * margin, least_mt, _onset(2 * max(pt, met), 2.0)),
         _upper("MT", high, _jacobian(90 + u, 0.8, 0.12)),
         _lower("recoil", 0.0, lambda x: 1.2 / x),
-        _upper("recoil", u + margin, lambda x: 4 / (x + 8) + 1 / 40),
+        _upper("recoil", u + margin, lambda x: 4 / (x + 8) + 1 / 40, 100.0),
     ]
 
 
 def _z(cuts: Selection, least_pt: float, margin: float) -> list[Need]:
+    pt = cuts.lepton_pt
     # Two central leptons cannot be soft and still make a Z.
     softest = max(_Z_MASS / (2 * math.cosh(min(cuts.lepton_eta, 10.0))), 15.0)
     lightest, flank = max(cuts.z_mass[0], cuts.library_min_mass), _peak(_Z_MASS, 4.0, 0.8)
     return [
         _lower("lepton pT", least_pt, _onset(softest - 3)),
-        _lower("leading lepton pT", cuts.lepton_pt, _onset(max(softest, cuts.lepton_pt) + 2, 2.0)),
+        _dependent("leading lepton pT", pt, pt, _onset(max(softest, pt) + 2, 2.0)),
         _lower("dilepton mass", lightest * (1 - margin), flank),
         _upper("dilepton mass", cuts.z_mass[1], flank),
         *_boson_pt("dilepton pT", cuts),
@@ -135,7 +147,7 @@ def _generator(cuts: Selection, detector: Detector) -> list[Need]:
     widest = _own_eta(cuts, detector, 2.0) + 3 * detector.eta_resolution
     return [
         _lower("lepton pT", least_pt, _onset(10.0)),
-        _upper("lepton pT", cuts.mt[1] / 2, _jacobian(55, 0.8, 0.2)),
+        _upper("lepton pT", cuts.mt[1] / 2, _jacobian(55, 0.8, 0.2), 100.0),
         _upper("lepton |η|", widest, _forward),
         _lower("neutrino pT", max(cuts.min_met - cuts.max_recoil, 5.0), _onset(pt - 4, 0.7)),
         _upper("neutrino |η|", min(cuts.lepton_eta + 1.4, 3.5), lambda x: 1 + 2.5 * x),

@@ -74,7 +74,7 @@ def plot_split_check(check: SplitCheck, axes: Sequence[Axes] | None = None) -> d
 
 
 def _shown_bins(data: Spectrum, simulated: Spectrum) -> tuple[Integers, Floats]:
-    """About equal bins over the bulk of both sides: their borders among the fine ones, and values."""
+    """About equal bins over the bulk of both sides: indices of fine edges, and values."""
     fine, sides = np.sinh(data.grid.edges), (data, simulated)
     low = np.sinh(min(each.quantile(0.002) for each in sides))
     high = np.sinh(max(each.quantile(0.998) for each in sides))
