@@ -25,7 +25,8 @@ _GRID = Grid(-16.0, 1 / 64, 2048)
 _RECOIL = ("u", "u_parallel", "u_perpendicular")
 _LABELS = {"u": "|u|", "u_parallel": "u∥", "u_perpendicular": "u⊥"}
 _LABELS |= {"sum_et": "SET", "met_phi": "MET φ"}
-_FEWEST = 50
+_FEWEST, _FOUR_BINS = 50, 100  # effective events
+_UNEVEN_RINGS = 0.1  # the boson's pT and the cuts tie the lepton's direction to the recoil's
 _MASS_SHIFT = 0.02
 # The relative difference in each bin that counts as one standard deviation, however many events.
 _HARMLESS = dict.fromkeys(_RECOIL, 0.01) | {"met_phi": 0.03}
@@ -211,11 +212,17 @@ def recoil_check(
             continue
         events = min(seen.effective_events, predicted.effective_events)
         noise = 1 / useful if name in (*_RECOIL, "sum_et") else 0.0
-        if events < _FEWEST or not len(starts := _bins(predicted, 1 / (1 / events + noise))[1:]):
+        if events < _FEWEST:
             continue
+        events = 1 / (1 / events + noise * (0.5 if name in _RECOIL[1:] else 1))
+        # A library's own bins of SET are wide, and would show in narrow ones.
+        starts = _bins(predicted, min(events, _FOUR_BINS) if name == "sum_et" else events)
+        if not len(starts):
+            continue
+        rings = _rings(simulated.spectra["u"], starts) if name in _RECOIL[1:] else None
         harmless = np.hypot(_HARMLESS.get(name, _HARMLESS_ELSEWHERE), 2 * background)
         sides = seen, predicted, simulated.marginal[name]
-        comparisons[name] = _compare(_LABELS.get(name, name), sides, starts, noise, harmless)
+        comparisons[name] = _compare(_LABELS.get(name, name), sides, starts, noise, harmless, rings)
     shown = [{name: each.spectra[name] for name in comparisons} for each in (data, simulated)]
     return RecoilCheck(comparisons, tuple(n for n in comparisons if n in untested), *shown)
 
@@ -230,14 +237,31 @@ def _passing(u: Spectrum, cut: float) -> float:
 
 
 def _bins(predicted: Spectrum, events: float) -> Integers:
-    """The first fine bin of each wide one."""
+    """The first fine bin of each wide one, after the first."""
     filled = np.flatnonzero(predicted.sums > 0)
     lasts = choose_edges(filled.astype(float), predicted.sums[filled], events).astype(int)
-    return np.append(0, lasts[lasts < filled[-1]] + 1)
+    return np.asarray(lasts[lasts < filled[-1]] + 1)
+
+
+def _rings(u: Spectrum, starts: Integers) -> Floats:
+    """The covariance that one Z event gives the shares of u∥ or u⊥ about the lepton.
+
+    The lepton points anywhere, so the event fills a ring of its own abs(u), not a single bin.
+    """
+    filled = (u.sums > 0) & (_GRID.centres > 0)
+    sizes, weight = np.sinh(_GRID.centres[filled]), u.sums[filled]
+    below = np.arcsin(np.clip(np.sinh(_GRID.edges[starts])[:, None] / sizes, -1, 1)) / np.pi
+    shares = np.diff(below, axis=0, prepend=-0.5, append=0.5)
+    return np.asarray(np.cov(shares, aweights=weight, ddof=0))
 
 
 def _compare(
-    label: str, sides: tuple[Spectrum, ...], starts: Integers, noise: float, harmless: float
+    label: str,
+    sides: tuple[Spectrum, ...],
+    starts: Integers,
+    noise: float,
+    harmless: float,
+    rings: Floats | None,
 ) -> Comparison:
     (data, data_squares), (sums, squares), (marginal, _) = (
         [np.add.reduceat(x, np.append(0, starts)) for x in (each.sums, each.squares)]
@@ -250,10 +274,14 @@ def _compare(
     shares = np.abs(shares) / np.abs(shares).sum()
     centring = np.eye(len(shares)) - shares[:, None]
     lighter = (marginal - expected * marginal.sum()) / sums.sum()
+    library = (centring * shares) @ centring.T
+    if rings is not None:
+        library = rings + _UNEVEN_RINGS * library
     covariance = (
         binned_covariance(shares, *_steady(data, data_squares))
         + binned_covariance(shares, *_steady(sums, squares))
-        + (centring * (noise * shares + (harmless * shares) ** 2)) @ centring.T
+        + noise * library
+        + (centring * (harmless * shares) ** 2) @ centring.T
         + np.outer(lighter, lighter)
     )
     return compare(label, np.sinh(_GRID.edges[starts]), seen, expected, covariance)

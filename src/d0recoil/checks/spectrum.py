@@ -36,7 +36,7 @@ def _fill(
     for i in range(len(values)):
         x, w = values[i], weight[i]
         if used[i] and w != 0 and not np.isnan(x):
-            row = int(min(max((x - start) / step, 0.0), last))
+            row = np.uint64(min(max((x - start) / step, 0.0), last))
             table[row, 0] += 1
             table[row, 1] += w
             table[row, 2] += w * w
@@ -104,12 +104,19 @@ def merged(first: Mapping[str, Spectrum], second: Mapping[str, Spectrum]) -> dic
 def coarse_log(values: Floats) -> Floats:
     """log₂ of the size. Single precision is several times faster, and enough for a histogram."""
     with np.errstate(divide="ignore", over="ignore"):
-        return np.asarray(np.log2(np.abs(values).astype(np.float32)), dtype=float)
+        size = np.abs(values, dtype=np.float32)
+        return np.multiply(np.log(size, out=size), 1 / np.log(2), dtype=float)
 
 
 def coarse_asinh(values: Floats) -> Floats:
+    """asinh in single precision, by way of the logarithm, which NumPy vectorises."""
     with np.errstate(over="ignore"):
-        return np.asarray(np.arcsinh(values.astype(np.float32)), dtype=float)
+        x = values.astype(np.float32)
+        size = x * x
+        size += 1
+        np.sqrt(size, out=size)
+        size += np.abs(x)
+        return np.asarray(np.copysign(np.log(size, out=size), x, out=size), dtype=float)
 
 
-OCTAVES = Grid(-100.0, 0.125, 1600)  # for `coarse_log`
+OCTAVES = Grid(-100.0625, 0.125, 1600)  # for `coarse_log`
