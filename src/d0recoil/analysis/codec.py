@@ -15,7 +15,7 @@ import numpy as np
 from pydantic import BaseModel
 
 from d0recoil.errors import InputError
-from d0recoil.storage import atomic_path
+from d0recoil.storage import atomic_path, check_sizes
 
 _CONTAINERS = {"tuple": tuple, "list": list, "frozenset": frozenset}
 
@@ -88,6 +88,7 @@ def save(path: str | os.PathLike[str], value: Any) -> None:
 def load(path: str | os.PathLike[str]) -> Any:
     try:
         with open(path, "rb") as file, np.load(file, allow_pickle=False) as arrays:  # noqa: PTH123
+            check_sizes(arrays.zip)
             return _decode(json.loads(arrays["tree"].tobytes()), arrays)
     except Exception as error:  # damaged bytes make the readers raise almost anything
         raise InputError(f"{path} cannot be read ({type(error).__name__}: {error})") from error

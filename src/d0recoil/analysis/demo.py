@@ -10,8 +10,8 @@ from typing import Any
 import awkward as ak
 import numpy as np
 
+from d0recoil._writing import staged
 from d0recoil.analysis import lhc_demo
-from d0recoil.analysis.output import staged
 from d0recoil.analysis.seeds import stream
 from d0recoil.analysis.workers import Progress
 from d0recoil.detector import Detector

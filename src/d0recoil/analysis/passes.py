@@ -86,7 +86,7 @@ def _checks(job: WPass | ZPass, role: Role, chunk: Chunk, selected: ak.Array) ->
 
 
 def failures(checks: SampleChecks, findings: list[Finding]) -> list[str]:
-    """Each with the name of its sample. That of the Z tails has it, and the split check gives it too."""
+    """Each with the name of its sample, which that of the Z tails has already."""
     own = checks.tails.message if checks.role == "Z data" else None
     messages = dict.fromkeys(each.message for each in findings if not each.passed)
     return [text if text == own else f"{checks.role}: {text}" for text in messages]

@@ -17,7 +17,7 @@ from typing import Any
 import hist
 
 from d0recoil._version import __version__
-from d0recoil.analysis.output import staged
+from d0recoil._writing import staged
 from d0recoil.analysis.stages import PACKAGES, Stage, save_stages
 from d0recoil.analysis.tables import TextTable, budget_table, fits_table, w_like_table
 from d0recoil.checks import Finding, RecoilCheck, SplitCheck

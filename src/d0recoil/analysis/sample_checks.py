@@ -120,7 +120,7 @@ def control(run: Run) -> RecoilCheck:
         compute = partial(fast_source.simulation(run).run, label, job, _CONTROL_EVENTS)
         simulated = run.stage("control", compute, run.key("acceptance"))
     z_events = z_data(run).data.measured.effective_events
-    # A simulation's ΣE_T is never corrected, and only conditions or a correction give MET an offset.
+    # A simulation's SET is never corrected. Only conditions or a correction give MET an offset.
     untested = ["sum_et"] * bool(settings.w_simulation) + ["met_phi"] * (not settings.models_offset)
     sides = (
         replace(each, selection=settings.selection) for each in (w_data(run).control, simulated)

@@ -21,7 +21,7 @@ _BLOCK = 32_768
 class ConditionWeights:
     """The data's distribution of the conditions at each true pT, over the simulation's.
 
-    The fit of a correction finds the ratio of the joint distributions. Its part in pT is divided out.
+    A correction holds the ratio of the joint distributions. Its part in pT is divided out.
     """
 
     model: Model

@@ -11,7 +11,7 @@ from typing import Any
 
 from d0recoil._settings import suggest
 from d0recoil._version import __version__
-from d0recoil.analysis.output import staged
+from d0recoil._writing import staged
 from d0recoil.errors import InputError, warn
 from d0recoil.paper.closures import closure
 from d0recoil.paper.ensembles import ensemble

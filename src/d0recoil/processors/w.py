@@ -55,7 +55,7 @@ def digest(content: bytes) -> int:
 
 class _WOutput(WData):
     def notices(self) -> list[str]:
-        """The mean MET is left to the Z events, since this cannot know of a library's conditions."""
+        """The mean MET is left to the Z events, since this knows of no library's conditions."""
         assert self.checks is not None
         found = self.checks.findings(self.detector, met_offset=False)
         return [*super().notices(), *failures(self.checks, found)]
