@@ -76,7 +76,7 @@ def test_a_gross_chi2_condemns_a_fit_but_leaves_its_numbers():
     assert (result.valid, joint.valid, results["mass_pt"].valid) == (False, False, True)
     assert "do not describe" in result.reason
     assert "do not describe" in joint.reason
-    assert result.stat == pytest.approx(result.hesse)
+    assert result.hesse < result.stat < 1.1 * result.hesse  # it includes the fitted width
     assert result.prediction is not None
     assert list(scores(results, templates)) == ["mass_pt", "mass_met", "width_mt"]
     assert 0.1 < abs(Blinding("x").apply(result).value - result.value) < 0.5

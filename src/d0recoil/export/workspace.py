@@ -16,7 +16,6 @@ from d0recoil.errors import InputError
 from d0recoil.export.variations import VariedTemplates
 from d0recoil.fitting import Background, Templates, fit_mass
 from d0recoil.fitting.likelihood import Likelihood
-from d0recoil.templates.channels import stacked
 
 _REACH = 0.5  # GeV; the bounds of the mass, unless a bin would empty before
 
@@ -36,10 +35,11 @@ def _signal_change(likelihood: Likelihood, point: Floats, up: Templates, down: T
     """Half the difference between two templates, in events of the data, in the bins of the fit."""
     shapes = []
     for templates in (up, down):
-        template = templates.at(likelihood.observable, *point[:2])
-        values, own = stacked(template), likelihood.templates.at(likelihood.observable)
-        if template.axes != own.axes or values.sum() <= 0:
+        name = likelihood.observable
+        matrix, own = templates.matrix(name), likelihood.templates.hists[name]
+        if templates.hists[name].axes != own.axes or matrix.sum() <= 0:
             raise InputError("The varied templates must hold events, in the templates' own bins.")
+        values = likelihood.with_smooth_masses(matrix) @ templates.reweighting(*point[:2])
         shapes.append(values / values.sum())
     signal = likelihood.selected(point) * (1 - likelihood.fractions(point).sum())
     return likelihood.in_bins(signal * (shapes[0] - shapes[1])) / 2

@@ -124,6 +124,7 @@ class Binned:
 
         self._cuts, self._range = in_channels(merge=1 in free), slice(needed[0], last)
         self.smoothed = self._smooth_if_rough(in_use, free)
+        self.fine = self.with_smooth_masses(self.fine)
         self._totals = self.fine.sum(axis=0)
         if self.smoothed:
             self._cuts = in_channels(merge=True)
@@ -159,10 +160,16 @@ class Binned:
         smoothed.discount(
             contents, min(smoothed.fake_share(contents, starts, each) for each in slopes)
         )
-        self.fine = self.fine.copy()
-        for channel in np.split(self.fine, len(self._starts)):
-            channel[rows] = channel[rows].sum(axis=1, keepdims=True) * smoothed.shares
         return smoothed
+
+    def with_smooth_masses(self, matrix: Floats) -> Floats:
+        """Templates on the fine bins, as smoothed as the fit's own."""
+        if self.smoothed is None:
+            return matrix
+        matrix, rows = matrix.copy(), self._range
+        for channel in np.split(matrix, len(self._starts)):
+            channel[rows] = channel[rows].sum(axis=1, keepdims=True) * self.smoothed.shares
+        return matrix
 
     def template(self, point: Floats) -> Floats:
         """The signal's share of all selected events in each fine bin."""
