@@ -70,7 +70,7 @@ def _splines(x: Floats, intervals: int) -> sparse.csr_array:
 
 
 def _stretched(values: Floats, scale: float) -> Floats:
-    return np.clip(np.arcsinh(values / scale), -_REACH, _REACH)
+    return np.asarray(np.clip(np.arcsinh(values / scale), -_REACH, _REACH))
 
 
 class SmoothMasses:
