@@ -65,8 +65,8 @@ def test_slices_follow_the_truth_and_what_is_left_out_is_averaged_over(events, n
         "njets": [events["njets"] == 0, events["njets"] == 1],
     }
     for cut in [np.isfinite(events["npv"]), *(cut for name in names for cut in cuts[name])]:
-        # Three errors of 40,000 Z events. Without conditions they miss by 4 GeV and 20%.
-        error = 3 / np.sqrt(40_000 * cut.mean())
+        # Three errors, of the Z events and both samples. Without conditions: 4 GeV and 20%.
+        error = 3 * np.sqrt((1 / 40_000 + 2 / 200_000) / cut.mean())
         expected, got = toys.moments(events, truth, cut), toys.moments(events, found, cut)
         np.testing.assert_allclose(got[:3], expected[:3], atol=18 * error)
         np.testing.assert_allclose(got[3:], expected[3:], rtol=1.1 * error)

@@ -41,7 +41,7 @@ def test_a_vanishing_efficiency_is_floored_and_marked():
 
 def test_w_events_are_refused():
     with pytest.raises(InputError, match="one lepton each"):
-        correct_z(simulate_w(GENERATED, Detector(), TRUTH, rng=5))
+        correct_z(simulate_w(Generator().w(100, rng=5), Detector(), TRUTH, rng=5))
 
 
 @pytest.mark.parametrize("whole", [False, True])
