@@ -72,7 +72,7 @@ class KeptEvents:
     @property
     def weight(self) -> Floats:
         """Scaled up to stand for all the events that were seen."""
-        return np.asarray(self.table[WEIGHT], float) * (self.seen / max(len(self), 1))
+        return np.asarray(self.table[WEIGHT].astype(float) * (self.seen / max(len(self), 1)))
 
     @property
     def values(self) -> Floats:
