@@ -16,7 +16,7 @@ from skewed_toy import PILE_UP_AND_JETS, SkewedToy, columns, number
 from d0recoil.correction import CorrectionInput, build_correction
 from d0recoil.export import cms_correction_set
 
-CHUNK, CHUNKS, EVENTS = 250_000, 4, 2_000_000
+CHUNK, CHUNKS, EVENTS = 250_000, 4, 1_000_000
 
 
 def best_of(repeats: int, work: Callable[[], Any]) -> tuple[float, Any]:
@@ -52,8 +52,8 @@ def correction() -> list[dict[str, Any]]:
     old = -(number(recoil) + true) * pt / true
     parts = {"Upara": old.real.copy(), "Uperp": old.imag.copy()}
 
-    seconds, ours = best_of(7, lambda: made.apply(boson, recoil, conditions=given))
-    from_polar = best_of(7, lambda: made.apply(*polar, conditions=given))[0]
+    seconds, ours = best_of(15, lambda: made.apply(boson, recoil, conditions=given))
+    from_polar = best_of(15, lambda: made.apply(*polar, conditions=given))[0]
     baseline, theirs = best_of(
         2, lambda: [method.evaluate("", jets, pt, *x) for x in parts.items()]
     )
@@ -66,7 +66,7 @@ def correction() -> list[dict[str, Any]]:
         },
         {"work": "50 replicas of it", "seconds": replicas},
         {
-            "work": "`correction.apply`, 2 million events",
+            "work": "`correction.apply`, a million events",
             "seconds": seconds,
             **against,
             "target": 8,

@@ -293,8 +293,11 @@ def batch(world: World, folder: Path, index: int, z_events: int) -> dict[str, An
                     "rescaling": baselines.correct("rescaling", *given),
                     "quantile map": baselines.correct("quantiles", *given),
                     f"{OURS}, in CMS's form": in_cms_form(exported, w),
-                    f"{OURS}, FSR not set aside": corrected(w, w.simulation + w.fsr) - w.fsr,
                 }
+                if w.fsr.any():
+                    recoils[f"{OURS}, FSR not set aside"] = (
+                        corrected(w, w.simulation + w.fsr) - w.fsr
+                    )
             recoils[OURS] = corrected(w, w.simulation)
             data = world.tally(w, w.data, folder)
             for name, u in recoils.items():

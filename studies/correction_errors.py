@@ -22,7 +22,7 @@ from d0recoil.correction import CorrectionInput, build_correction
 sys.path.append(str(Path(__file__).parent.parent / "tests"))
 from skewed_toy import PILE_UP_AND_JETS, SkewedToy, columns, number
 
-TRUTH, TEST_EVENTS = SkewedToy(), 50_000
+TRUTH, TEST_EVENTS = SkewedToy(), 30_000
 
 
 def moments(events: Any, u: Any) -> Any:

@@ -17,6 +17,7 @@ from d0recoil.correction.profiles import curves, missing_momentum
 from d0recoil.correction.recoil_map import compress_pt
 from d0recoil.correction.report import INCLUSIVE, Agreement, CorrectionReport, Slice
 from d0recoil.correction.terms import Model, Products
+from d0recoil.errors import InputError
 from d0recoil.kinematics import magnitude
 from d0recoil.recoil.conditions import Conditions, range_label
 
@@ -86,7 +87,10 @@ def check_correction(model: Model, samples: Samples) -> CorrectionReport | None:
     held = samples.each(lambda events: events.half(held_out=True))
     if min(each.effective for each in (*training[::2], *held[::2])) < _FEWEST:
         return None
-    fit = fit_map(model, training)
+    try:
+        fit = fit_map(model, training)
+    except InputError:  # every category is too thin
+        return None
     ranges = [
         each
         for each in _ranges(model.conditions, held.data)
