@@ -32,7 +32,7 @@ GENERATED = {"Z": ("l1", "l2"), "W": ("l", "nu")}  # the prefixes of l1 and l2 i
 OPTIONAL = ("sum_et", "weight", "luminosity", "vertex_z")
 CHARGES = {"Z": ("l1_charge", "l2_charge"), "W": ("l_charge",)}
 RESERVED = ("lepton", "l1", "l2", "met", "boson", "photons", "fsr", "charge", "measured_boson",
-            "recoil", "floored")  # fmt: skip
+            "recoil", "floored", "activity_efficiency")  # fmt: skip
 _KIND = "d0recoil"
 _FIELDS = {
     "W": {"lepton", "met"},
