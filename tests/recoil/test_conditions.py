@@ -65,7 +65,7 @@ def test_slices_follow_the_truth_and_what_is_left_out_is_averaged_over(events, n
         "njets": [events["njets"] == 0, events["njets"] == 1],
     }
     for cut in [np.isfinite(events["npv"]), *(cut for name in names for cut in cuts[name])]:
-        # Three errors, of the Z events and both samples. Without conditions: 4 GeV and 20%.
+        # Three errors, of the Z events and both samples.
         error = 3 * np.sqrt((1 / 40_000 + 2 / 200_000) / cut.mean())
         expected, got = toys.moments(events, truth, cut), toys.moments(events, found, cut)
         np.testing.assert_allclose(got[:3], expected[:3], atol=18 * error)
@@ -77,7 +77,6 @@ def test_the_map_describes_the_draws_also_where_the_boson_is_badly_measured(even
     soft = np.hypot(events["px"], events["py"]) < 30
     from_map = toys.moments(events, drawn(Sampler(library.hist, None, 40_000), events), soft)
     found = toys.moments(events, drawn(library, events), soft)
-    # Without the unfolding u∥ is off by 0.2 GeV, and its RMS by 8%.
     assert found[0] == pytest.approx(from_map[0], abs=0.06)
     np.testing.assert_allclose(found[3:], from_map[3:], rtol=0.015)
     truth = toys.moments(
@@ -198,7 +197,7 @@ def test_the_w_events_pile_up_can_be_averaged_over(small, events):
     everything = np.ones(200_000, bool)
     expected = toys.moments(wanted, drawn(small, wanted, "npv"), everything)
     found = toys.moments(events, drawn(matched, events), everything)
-    assert found[1] == pytest.approx(expected[1], abs=0.4)  # it moves by 1.9 GeV
+    assert found[1] == pytest.approx(expected[1], abs=0.4)
     assert (
         matched.profile([0, 500]).rms_perpendicular
         > 1.06 * small.profile([0, 500]).rms_perpendicular
