@@ -55,55 +55,74 @@ def _template() -> jinja2.Template:
     return jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(text)
 
 
-def _figures(result: Any) -> Iterator[tuple[str, Figure]]:
-    def blank(width: float, height: float) -> Figure:
-        # One pass of the layout where "constrained" takes two, which is a second in all.
-        return Figure(figsize=(width, height), layout=TightLayoutEngine(pad=0.4, w_pad=1.5))
+def _blank(width: float, height: float, rows: int = 1, columns: int = 1) -> Figure:
+    """A figure with room for the labels of a grid of panels. A layout engine doubles the time."""
+    left, right, bottom, top = 1.1, 0.2, 0.75, 0.4  # in inches, around each panel
+    across, down = left + right, bottom + top
+    figure = Figure(figsize=(width, height))
+    figure.subplots_adjust(
+        left=left / width,
+        right=1 - right / width,
+        bottom=bottom / height,
+        top=1 - top / height,
+        wspace=across / (width / columns - across),
+        hspace=down / (height / rows - down) if rows > 1 else 0.08,
+    )
+    return figure
 
+
+def _fitted(width: float, height: float) -> Figure:
+    """A figure that makes room for names of any length, or for colour bars."""
+    return Figure(figsize=(width, height), layout=TightLayoutEngine(pad=0.4, w_pad=1.5))
+
+
+def _figures(result: Any) -> Iterator[tuple[str, Figure]]:
     for name, fit in result.fits.items():
         if fit.data is not None and fit.prediction is not None:
-            plotting.plot_fit(fit, fit_axes(figure := blank(7, 6)))
+            plotting.plot_fit(fit, fit_axes(figure := _blank(7, 6)))
             yield f"fit_{name}", figure
         if fit.scan is not None:
-            plotting.plot_scan(fit, (figure := blank(6, 6)).add_subplot())
+            plotting.plot_scan(fit, (figure := _blank(6, 6)).add_subplot())
             yield f"scan_{name}", figure
         if fit.impacts:
-            figure = blank(8, 2 + 0.4 * min(len(fit.impacts), 15))
+            figure = _fitted(8, 2 + 0.4 * min(len(fit.impacts), 15))
             plotting.plot_nuisances(fit, figure.subplots(1, 2, sharey=True))
             yield f"nuisances_{name}", figure
         if (channels := result.channels.get(name)) and channels.differences:
-            figure = blank(7, 2 + 0.45 * len(channels.differences))
+            figure = _fitted(7, 2 + 0.45 * len(channels.differences))
             plotting.plot_channels(channels, figure.add_subplot())
             yield f"channels_{name}", figure
     for name, fit in result.w_like.items():
         if fit.data is not None and fit.prediction is not None:
-            plotting.plot_fit(fit, fit_axes(figure := blank(7, 6)))
+            plotting.plot_fit(fit, fit_axes(figure := _blank(7, 6)))
             yield f"w_like_{name}", figure
     if lepton := result.calibration.get("lepton"):
-        plotting.plot_lepton_calibration(lepton, list((figure := blank(12, 9)).subplots(2, 2).flat))
+        figure = _blank(12, 9, 2, 2)
+        plotting.plot_lepton_calibration(lepton, list(figure.subplots(2, 2).flat))
         yield "lepton", figure
     if spectrum := result.calibration.get("boson_pt"):
-        plotting.plot_boson_pt(spectrum, list((figure := blank(16, 4.6)).subplots(1, 3)))
+        plotting.plot_boson_pt(spectrum, list((figure := _blank(16, 4.6, 1, 3)).subplots(1, 3)))
         yield "boson_pt", figure
     if result.correction and result.correction.report:
         rows = len(result.correction.report.slices)
-        figure = blank(19, 3.5 * rows)
+        figure = _blank(20, 3.7 * rows, rows, 5)
         plotting.plot_correction(result.correction, figure.subplots(rows, 5))
         yield "correction", figure
     if (rows := len(result.library.conditions.names)) and not result.settings.get("w_simulation"):
-        plotting.plot_conditions(result.library, (figure := blank(14, 4 * rows)).subplots(rows, 3))
+        figure = _blank(14, 4 * rows, rows, 3)
+        plotting.plot_conditions(result.library, figure.subplots(rows, 3))
         yield "conditions", figure
     if result.recoil_check and (panels := len(result.recoil_check.comparisons)):
-        plotting.plot_recoil_check(
-            result.recoil_check, control_axes(figure := blank(14, 5), panels)
-        )
+        rows = -(-panels // 3)
+        figure = _blank(14, 4.8 * rows, rows, 3)
+        plotting.plot_recoil_check(result.recoil_check, control_axes(figure, panels))
         yield "recoil_check", figure
     if result.joint is not None and result.joint.valid:
-        plotting.plot_contours(result.joint, (figure := blank(6.5, 5.5)).add_subplot())
+        plotting.plot_contours(result.joint, (figure := _blank(6.5, 5.5)).add_subplot())
         yield "joint", figure
-    plotting.plot_library(result.library, (figure := blank(14, 4.6)).subplots(1, 3))
+    plotting.plot_library(result.library, (figure := _fitted(14, 4.6)).subplots(1, 3))
     yield "library", figure
     if result.check is not None:
-        figure = blank(14, 9)
+        figure = _fitted(14, 9)
         plotting.plot_split_check(result.check, check_axes(figure, len(result.check.comparisons)))
         yield "split_check", figure

@@ -39,11 +39,9 @@ def check_axes(figure: Any, count: int) -> list[Axes]:
 def control_axes(figure: Any, count: int) -> list[tuple[Axes, Axes]]:
     rows = max(-(-count // 3), 1)
     figure.set_size_inches(14, 4.8 * rows)
-    grid = figure.add_gridspec(2 * rows, 3, height_ratios=[3, 1] * rows)
-    return [
-        (figure.add_subplot(grid[2 * row, at]), figure.add_subplot(grid[2 * row + 1, at]))
-        for row, at in (divmod(number, 3) for number in range(count))
-    ]
+    grid = figure.add_gridspec(rows, 3)
+    pairs = (grid[at].subgridspec(2, 1, height_ratios=(3, 1), hspace=0.1) for at in range(count))
+    return [(figure.add_subplot(pair[0]), figure.add_subplot(pair[1])) for pair in pairs]
 
 
 def _draw(comparison: Comparison, ax: Axes) -> Any:

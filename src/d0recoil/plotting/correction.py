@@ -108,6 +108,7 @@ def plot_correction(
         for ax, name in zip(panels, _PANELS, strict=True):
             for sample, artist in _draw(ax, name, row.curves[name]).items():
                 artists[sample].append(artist)
+            ax.minorticks_off()  # on so many panels they take most of the time
             found = row.agreement["resolution" if name.startswith("resolution") else name]
             if name != "resolution_perpendicular":  # it shares a test with the other resolution
                 ax.set_title(f"χ²/ndf {found.chi2:.1f}/{found.ndf}", loc="right", fontsize=11)
