@@ -84,16 +84,21 @@ def test_small_equal_samples_mostly_give_the_identity_and_keep_their_errors():
     assert response_and_width(same) == pytest.approx((0.8, 5.0), abs=1e-5)
 
 
-def test_a_background_is_subtracted_as_negative_weights_are():
+def test_a_background_is_subtracted():
     signal, top = gaussian(9500, 1, sigma=5.5), gaussian(500, 2, 0.2, 15.0, hardness=3)
     data, simulation = ak.concatenate([signal, top]), gaussian(9500, 1)
     model = CorrectionInput.from_events(gaussian(5000, 3, 0.2, 15.0, hardness=3))
     subtracted = built(data, simulation, backgrounds={"top": (model, 0.05)})
     assert response_and_width(subtracted)[1] == pytest.approx(5.5, abs=0.07)
     assert response_and_width(built(data, simulation))[1] > 5.65
-    signed = ak.concatenate([simulation, top, top])
-    signed["weight"] = 1e-3 * np.repeat([1.0, -1.0], [10_000, 500])
-    assert response_and_width(built(signal, signed))[1] == pytest.approx(5.5, abs=0.05)
+
+
+def test_negative_weights_cancel_positive_ones():
+    # Together they are a Gaussian of width 5. Without the negative ones the RMS is 6.2.
+    signed = ak.concatenate([gaussian(9500, 1), *(gaussian(2000, k, sigma=10.0) for k in (2, 3))])
+    signed["weight"] = 1e-3 * np.repeat([1.0, -1.0], [11_500, 2000])
+    made = built(gaussian(9500, 1, sigma=6.0), signed)
+    assert response_and_width(made)[1] == pytest.approx(6.0, abs=0.25)
 
 
 def test_chunks_and_their_order_change_no_bit_even_beyond_the_capacity():
