@@ -35,7 +35,7 @@ replicas = 10
 mass_mt = [60, 90]
 """
 OF_Z = {"Z events", "library", "check", "replicas", "variations"}
-ALL = {"W events", "acceptance", "templates", *OF_Z}
+ALL = {"W events", "acceptance", "templates", "control", *OF_Z}
 
 
 @pytest.fixture(scope="module")
@@ -124,8 +124,7 @@ def test_stages_of_other_code_or_damaged_or_replaced_ones_are_not_used(
     assert ALL - set(again.reused) == {"templates", "W events"}
     assert again.to_dict() == result.to_dict()
 
-    key = result._stages["W events"].key
-    assert stages.Stages(analysis).key("W events") == key
+    key = stages.Stages(analysis).key("W events")
     monkeypatch.setattr(stages, "code_version", lambda: "another release")
     assert stages.Stages(analysis).key("W events") != key
 

@@ -206,10 +206,12 @@ def test_chunks_of_the_same_events_get_independent_random_numbers(tmp_path, libr
         job = TemplateProcessor(library, line_shape=SHAPE, seed=seed)
         return run(job, tmp_path / "twice.root", **options)["a"].templates.matrix("met")
 
-    first, both = filled(1, maxchunks=1), filled(1)
+    first = filled(1, maxchunks=1)
+    with pytest.warns(AnalysisWarning, match="have a duplicate"):
+        both, again, other = filled(1), filled(1), filled(2)
     assert np.abs(both - 2 * first).sum() > first.sum()
-    np.testing.assert_array_equal(filled(1), both)
-    assert np.abs(filled(2) - both).sum() > first.sum()
+    np.testing.assert_array_equal(again, both)
+    assert np.abs(other - both).sum() > first.sum()
 
 
 def test_templates_from_genpart_agree_with_those_from_the_file_reader(nano, library):
@@ -258,8 +260,9 @@ def test_a_cut_on_the_recoil_is_noticed_across_chunks(folder, jobs):
     ((records, _),) = read_z(Sample(files=folder / "z.root"))
     events = arrays(folder / "z.root")[recoil(records).pt < 15]
     merged = processor.accumulate(jobs["library"][0].process(events[i::5]) for i in range(5))
-    with pytest.warns(AnalysisWarning, match="cut on the recoil at 15.0"):
+    with pytest.warns(AnalysisWarning) as caught:
         merged["events"].library(unfolding="none")
+    assert any("cut on the recoil at 15.0" in str(each.message) for each in caught)
 
 
 def test_unusable_rows_are_counted_and_told_once(folder):
