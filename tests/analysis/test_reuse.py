@@ -80,7 +80,7 @@ def test_a_new_fit_range_reads_no_file_and_gives_what_a_fresh_run_gives(first, m
     ("sections", "again"),
     [
         ({"templates": {"events": 300_000}}, {"templates"}),
-        ({"generator": {"mass": 80.5}}, {"acceptance", "templates"}),
+        ({"generator": {"mass": 80.5}}, {"acceptance", "templates", "control"}),
         ({"uncertainties": {"replicas": 11}}, {"replicas"}),
         ({"detector": {"uncertainty": {"scale": 0.001}}}, {"Z events", "variations"}),
         ({"library": {"iterations": 2}}, ALL - {"W events", "Z events"}),
