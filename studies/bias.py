@@ -52,7 +52,7 @@ def library_sample(
         found[name] = level(unfold_recoils(measured, response, Method(unfolding=name)).hist)
     if not setup.generator.fsr:  # with FSR, the recoil in Z events is not the true model's
         ideal = LibraryInput.from_events(ak.with_field(z, z["boson"], "measured_boson"))
-        found["luck"] = bed.luck(ideal.on(bed.influence.axes))
+        found["luck"] = bed.control_variate(ideal.on(bed.influence.axes))
     if number < BOOTSTRAPPED and size < 100_000:
         near = start_of_replicas(measured, response, library.prior)
         unfold = partial(unfold_recoils, response=response, method=Method(), near=near)

@@ -13,20 +13,27 @@ PUBLIC = {
     "d0recoil": """
         Analysis AnalysisWarning InputError RecoilCorrection RecoilLibrary Result __version__
     """,
-    "d0recoil.analysis": "Analysis Result",
+    "d0recoil.analysis": """
+        Analysis BlindingSettings Budget CalibrationSettings GeneratorSettings LibrarySettings
+        Result Source TemplateSettings TextTable UncertaintySettings VariationSettings
+        WSimulationSettings ZBackground ZSimulationSettings
+    """,
     "d0recoil.calibration": """
-        BosonPtWeights Calibration EfficiencyFit LeptonCalibration LeptonCorrection PeakFit
-        WindowFit ZPeaks ZSpectrum calibrate_detector calibrate_leptons fit_boson_pt fit_z_peak
-        measure_detector measure_efficiency measure_leakage measure_response measure_window
+        BosonPtWeights Calibration EfficiencyFit LeptonCalibration LeptonCorrection LeptonVariation
+        PeakFit WindowFit ZPeaks ZSpectrum calibrate_detector calibrate_leptons fit_boson_pt
+        fit_z_peak measure_detector measure_efficiency measure_leakage measure_response
+        measure_window
     """,
     "d0recoil.checks": """
-        Comparison Finding RecoilCheck RecoilControl SampleChecks SplitCheck Tails recoil_check
+        Comparison Edge Finding RecoilCheck RecoilControl SampleChecks SplitCheck Tails recoil_check
         split_check
     """,
-    "d0recoil.correction": "CorrectionInput CorrectionReport RecoilCorrection build_correction",
+    "d0recoil.correction": """
+        Agreement CorrectionInput CorrectionReport Curve RecoilCorrection Slice build_correction
+    """,
     "d0recoil.detector": "Detector Efficiency Resolution Table Table2D Tuning Uncertainty Window",
     "d0recoil.events": """
-        CutFlow Selected Selection TrueBoson dilepton flat_columns generator_events recoil
+        Count CutFlow Selected Selection TrueBoson dilepton flat_columns generator_events recoil
         select_library_z select_w select_z true_boson w_events w_events_from_leptons z_events
         z_events_from_leptons
     """,
@@ -36,13 +43,13 @@ PUBLIC = {
     """,
     "d0recoil.fitting": """
         Background Binning Blinding ChannelAgreement Channels Combination FitResult Fits JointResult
-        LineShape Templates WeightVariation check_line_shape combine fill_templates
+        LineShape Scan Templates WeightVariation check_line_shape combine fill_templates
         fill_templates_from_w fit_all fit_channels fit_covariances fit_joint fit_mass fit_width
         histogram_w scores
     """,
     "d0recoil.io": """
-        GeneratorChunk Sample describe_files flat_columns read_generator read_generator_with_columns
-        read_histogram read_toml read_w read_z write_events
+        GeneratorChunk Sample WeightSet describe_files flat_columns read_generator
+        read_generator_with_columns read_histogram read_toml read_w read_z write_events
     """,
     "d0recoil.kinematics": """
         met_from_recoil opening_angle recoil_from_met transverse_mass u_parallel u_perpendicular
@@ -62,8 +69,9 @@ PUBLIC = {
         TemplateOutput TemplateProcessor WProcessor
     """,
     "d0recoil.recoil": """
-        BosonResponse Conditions LibraryBinning LibraryInput LuminosityProfile ParameterizedRecoil
-        RecoilLibrary RecoilModel RecoilTune build_library correct_z match_luminosity tune_recoil
+        BosonResponse ConditionalSampler Conditions LibraryBinning LibraryInput LuminosityMatch
+        LuminosityProfile Method NoRecoil ParameterizedRecoil Profile RecoilLibrary RecoilModel
+        RecoilTune Sampler build_library correct_z match_luminosity tune_recoil
     """,
     "d0recoil.simulation": "Generator PythiaGenerator simulate_w simulate_z",
     "d0recoil.simulation.full": "Calorimeter Display FullSimulation Pool Shower build_pool",

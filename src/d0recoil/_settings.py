@@ -64,6 +64,17 @@ class Settings(BaseModel):
         return data
 
     def replace(self, **changes: Any) -> Self:
-        """A validated copy with some settings changed."""
+        """A validated copy with some settings changed.
+
+        Parameters
+        ----------
+        **changes
+            The settings to change, by name, in the units of the class.
+
+        Returns
+        -------
+        Self
+            The copy. The original stays as it is.
+        """
         given = {name: getattr(self, name) for name in self.model_fields_set}
         return type(self)(**(given | changes))

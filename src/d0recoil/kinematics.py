@@ -99,17 +99,73 @@ def _balance(*vectors: Any) -> ak.Array:
 
 
 def met_from_recoil(recoil: Any, *leptons: Any) -> ak.Array:
-    """The missing transverse momentum, -(leptons + u)."""
+    """The missing transverse momentum, -(leptons + u).
+
+    Parameters
+    ----------
+    recoil
+        The recoil u of each event, as a vector array in GeV.
+    *leptons
+        A vector array in GeV for each lepton.
+
+    Returns
+    -------
+    awkward.Array
+        The MET of each event, as Momentum2D in GeV.
+    """
     return _balance(recoil, *leptons)
 
 
 def recoil_from_met(met: Any, *leptons: Any) -> ak.Array:
-    """The recoil, -(leptons + MET)."""
+    """The recoil, -(leptons + MET).
+
+    Parameters
+    ----------
+    met
+        The missing transverse momentum of each event, as a vector array in GeV.
+    *leptons
+        A vector array in GeV for each lepton.
+
+    Returns
+    -------
+    awkward.Array
+        The recoil of each event, as Momentum2D in GeV.
+
+    Examples
+    --------
+    >>> import vector
+    >>> lepton = vector.zip({"px": [40.0], "py": [0.0]})
+    >>> met = vector.zip({"px": [-35.0], "py": [2.0]})
+    >>> u = recoil_from_met(met, lepton)
+    >>> u.px.tolist(), u.py.tolist()
+    ([-5.0], [-2.0])
+    """
     return _balance(met, *leptons)
 
 
 def transverse_mass(lepton: Any, met: Any) -> Floats:
-    """MT = sqrt(2 pT MET (1 - cos Δφ)). It is 0, never NaN, for collinear vectors."""
+    """MT = sqrt(2 pT MET (1 - cos Δφ)). It is 0, never NaN, for collinear vectors.
+
+    Parameters
+    ----------
+    lepton
+        The charged lepton of each event, as a vector array in GeV.
+    met
+        The missing transverse momentum of each event, as a vector array in GeV.
+
+    Returns
+    -------
+    numpy.ndarray
+        MT in GeV.
+
+    Examples
+    --------
+    >>> import vector
+    >>> lepton = vector.zip({"px": [40.0], "py": [0.0]})
+    >>> met = vector.zip({"px": [-40.0], "py": [0.0]})
+    >>> transverse_mass(lepton, met)
+    array([80.])
+    """
     (lx, ly), (mx, my) = components(lepton), components(met)
     squared = 2 * (magnitude(lx, ly) * magnitude(mx, my) - lx * mx - ly * my)
     return np.sqrt(np.maximum(squared, 0.0))
@@ -125,18 +181,57 @@ def direction(axis: Any) -> tuple[Floats, Floats]:
 
 
 def u_parallel(recoil: Any, axis: Any) -> Floats:
-    """The recoil's component along ``axis``, a boson or a lepton."""
+    """The recoil's component along ``axis``, a boson or a lepton.
+
+    Parameters
+    ----------
+    recoil
+        The recoil u of each event, as a vector array in GeV.
+    axis
+        A vector for each event, such as the boson or a lepton. Only its direction in φ counts.
+
+    Returns
+    -------
+    numpy.ndarray
+        u∥ in GeV. Along a boson it is negative on average.
+    """
     (ux, uy), (cos, sin) = components(recoil), direction(axis)
     return ux * cos + uy * sin
 
 
 def u_perpendicular(recoil: Any, axis: Any) -> Floats:
-    """The recoil's component along ``axis`` turned by +90°."""
+    """The recoil's component along ``axis`` rotated by +90° in φ.
+
+    Parameters
+    ----------
+    recoil
+        The recoil u of each event, as a vector array in GeV.
+    axis
+        A vector for each event, such as the boson or a lepton. Only its direction in φ counts.
+
+    Returns
+    -------
+    numpy.ndarray
+        u⊥ in GeV.
+    """
     (ux, uy), (cos, sin) = components(recoil), direction(axis)
     return uy * cos - ux * sin
 
 
 def opening_angle(recoil: Any, axis: Any) -> Floats:
-    """ψ = φ(recoil) - φ(axis), in [0, 2π). For a boson it peaks at π."""
+    """ψ = φ(recoil) - φ(axis), in [0, 2π). For a boson it peaks at π.
+
+    Parameters
+    ----------
+    recoil
+        The recoil u of each event, as a vector array in GeV.
+    axis
+        A vector for each event, such as the boson or a lepton. Only its direction in φ counts.
+
+    Returns
+    -------
+    numpy.ndarray
+        ψ in radians.
+    """
     angle = np.arctan2(u_perpendicular(recoil, axis), u_parallel(recoil, axis)) % (2 * np.pi)
     return np.where(angle == 2 * np.pi, 0.0, angle)

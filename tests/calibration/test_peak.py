@@ -137,5 +137,5 @@ def test_the_truth_study_gives_back_the_skewness_the_leakage_and_the_photons():
     fractions = np.array([0.0, 0.06, 0.3])
     assert found.efficiency.photons(fractions) == pytest.approx((1, 0.6, 0.2), abs=0.08)
     events["hadrons"] = recoil(events)  # as if no photon were seen at all
-    with pytest.warns(AnalysisWarning, match="photon_loss is held at its limit"):
+    with pytest.warns(AnalysisWarning, match="photon_loss is fixed at its limit"):
         measure_response(ak.without_field(events[::4], "weight"))

@@ -6,7 +6,7 @@ from d0recoil.calibration.boson_weights import BosonPtWeights
 from d0recoil.calibration.chain import Calibration, measure_detector
 from d0recoil.calibration.correction import LeptonCorrection
 from d0recoil.calibration.efficiency import EfficiencyFit, measure_efficiency
-from d0recoil.calibration.lepton import LeptonCalibration
+from d0recoil.calibration.lepton import LeptonCalibration, LeptonVariation
 from d0recoil.calibration.peak import PeakFit, fit_z_peak
 from d0recoil.calibration.response import measure_response
 from d0recoil.calibration.scale import calibrate_detector, calibrate_leptons
@@ -19,6 +19,7 @@ __all__ = [
     "EfficiencyFit",
     "LeptonCalibration",
     "LeptonCorrection",
+    "LeptonVariation",
     "PeakFit",
     "WindowFit",
     "ZPeaks",

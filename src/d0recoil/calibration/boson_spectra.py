@@ -37,6 +37,13 @@ class ZSpectrum:
     """A histogram of the dilepton pT, for a simulation also by the true boson's pT.
 
     It merges by ``+``, and takes 1 MB at most. Make it with `from_events`.
+
+    Attributes
+    ----------
+    selection
+        The cuts that the events passed.
+    sums
+        Σw and Σw², each by measured and by true pT. Without the truth, the last axis has one bin.
     """
 
     selection: Selection
@@ -89,7 +96,18 @@ class ZSpectrum:
         return replace(self, sums=self.sums + other.sums)
 
     def scaled(self, factor: float) -> ZSpectrum:
-        """With every weight times ``factor``. Adding a background scaled below 0 subtracts it."""
+        """With every weight times ``factor``. Adding a background scaled below 0 subtracts it.
+
+        Parameters
+        ----------
+        factor
+            The factor on the weights.
+
+        Returns
+        -------
+        ZSpectrum
+            A scaled copy.
+        """
         return replace(self, sums=self.sums * np.reshape([factor, factor**2], (2, 1, 1)))
 
     def require_same_cuts(self, other: ZSpectrum) -> None:

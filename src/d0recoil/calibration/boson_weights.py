@@ -64,7 +64,18 @@ class BosonPtWeights:
         return CENTRES
 
     def sources(self, boson: Boson = "W") -> dict[str, str]:
-        """The name of each column of `variations`, and the row of the budget that it is part of."""
+        """The name of each column of `variations`, and the row of the budget that it is part of.
+
+        Parameters
+        ----------
+        boson
+            "W" or "Z".
+
+        Returns
+        -------
+        dict
+            The row of the budget by the variation's name, in the order of the columns.
+        """
         found = {f"Z spectrum {n + 1}": "boson_pt_statistics" for n in range(self.modes.shape[1])}
         if boson == "W":
             found |= dict.fromkeys(("W harder than Z", "scaling with mass"), "boson_pt_transfer")
@@ -113,6 +124,13 @@ class BosonPtWeights:
     def variations(self, pt: Any, boson: Boson = "W") -> Floats:
         """Alternatives to `weights`, with the same arguments.
 
+        Parameters
+        ----------
+        pt
+            The true pT of each boson, in GeV.
+        boson
+            "W" or "Z".
+
         Returns
         -------
         numpy.ndarray
@@ -156,7 +174,18 @@ class BosonPtWeights:
         )
 
     def plot(self, axes: Any = None) -> dict[str, Any]:
-        """See `d0recoil.plotting.plot_boson_pt`."""
+        """Draw the spectra and the weights, with `d0recoil.plotting.plot_boson_pt`.
+
+        Parameters
+        ----------
+        axes
+            The matplotlib axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        dict
+            The matplotlib artists by name, and the axes.
+        """
         from d0recoil.plotting.calibration import plot_boson_pt
 
         return plot_boson_pt(self, axes)

@@ -20,7 +20,15 @@ from d0recoil.recoil import LibraryInput, build_library, correct_z
 
 @dataclass(frozen=True)
 class Calibration:
-    """The measured ``detector``, and the fits that it came from."""
+    """A lepton model that `measure_detector` has measured, and the fits that it came from.
+
+    Attributes
+    ----------
+    detector
+        The measured model.
+    window, efficiency, peak
+        The fits of Δu∥, of the efficiencies and of the Z peak.
+    """
 
     detector: Detector
     window: WindowFit
@@ -59,6 +67,8 @@ def measure_detector(
         The analysis's cuts. The tables are measured without its cut on the recoil.
     joint_efficiency
         Measure the efficiency in u∥ and pT together, as ``joint`` of `measure_efficiency` does.
+    rng
+        A seed or a NumPy random generator. Without it, each call gives other random numbers.
 
     Returns
     -------

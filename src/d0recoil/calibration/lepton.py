@@ -20,11 +20,23 @@ LEAST_RESOLUTION = 0.1  # of the detector's own
 
 
 class LeptonVariation(NamedTuple):
-    """Another calibration. Its shift of a fit, times ``factor``, is one standard deviation.
+    """Another calibration, from `LeptonCalibration.variations`.
 
     The variations are independent, so their shifts add in quadrature. Each is given in the form
-    that the calibration has: a ``correction`` to use in place of ``for_simulation``, or a
-    ``detector``, with the factors on the measured Z boson's scale and resolution as ``response``.
+    that the calibration has: as a ``correction`` or as a ``detector``.
+
+    Attributes
+    ----------
+    source
+        The row of the budget that it is part of.
+    detector
+        The varied lepton model, or None.
+    factor
+        Its shift of a fit, times this, is one standard deviation.
+    response
+        With a ``detector``, the factors on the measured Z boson's scale and resolution.
+    correction
+        The correction to use in place of ``for_simulation``, or None.
     """
 
     source: str
@@ -241,7 +253,18 @@ class LeptonCalibration:
         return "\n".join(lines)
 
     def plot(self, axes: Any = None) -> dict[str, Any]:
-        """See `d0recoil.plotting.plot_lepton_calibration`."""
+        """Draw the calibration, with `d0recoil.plotting.plot_lepton_calibration`.
+
+        Parameters
+        ----------
+        axes
+            The matplotlib axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        dict
+            The matplotlib artists by name, and the axes.
+        """
         from d0recoil.plotting.calibration import plot_lepton_calibration
 
         return plot_lepton_calibration(self, axes)

@@ -38,13 +38,17 @@ class PeakFit:
     ----------
     detector
         The given one, with the fitted scale and resolution.
-    scale, resolution
-        `Detector.scale`, and the factor on the given detector's resolution. Their errors are
-        statistical, from the data and from the simulation.
     valid
         Whether the fit converged. A ``chi2`` far above ``ndf`` means that the model is wrong.
     data, model
         The mass in GeV, with the model at the fitted values and normalised to the data.
+    scale, resolution
+        `Detector.scale`, and the factor on the given detector's resolution.
+    scale_error, resolution_error, correlation
+        The statistical errors of those two, from the data and from the simulation, and their
+        correlation.
+    chi2, ndf
+        The goodness of fit.
     """
 
     detector: Detector
@@ -152,9 +156,18 @@ def fit_z_peak(
     generated
         Generator Z records. About 50 for each candidate keep their noise small.
     detector
-        The starting point. Its offset and the form of its resolution are held.
+        The starting point. Its offset and the form of its resolution are fixed.
     recoil
         Any recoil model. It matters little, and a library without unfolding will do.
+    selection
+        The cuts. The default is ``Selection()``, which has the paper's.
+    rng
+        A seed or a NumPy random generator. Without it, each call gives other random numbers.
+
+    Returns
+    -------
+    PeakFit
+        The fitted scale and resolution, and a detector that has them.
     """
     cuts, seed = selection or Selection(), int(np.random.default_rng(rng).integers(2**63))
     if len(leptons(events)) != 2:

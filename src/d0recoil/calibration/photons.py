@@ -50,7 +50,7 @@ def merge_radius(events: ak.Array, own_pt: Floats) -> float:
     found = (own_pt[near] - intercept) / slope
     radius = float(np.interp(found @ counted, dressed @ counted, radii))
     if radius in (INNER, OUTER):
-        warn(f"The radius within which photons merge is held at its limit of {radius:g}.")
+        warn(f"The radius within which photons merge is fixed at its limit of {radius:g}.")
     return radius
 
 
@@ -72,7 +72,7 @@ def photon_loss(events: ak.Array, detector: Detector) -> float:
     expected = [np.sum(dress(events["generated"], 1, each).stray[:2] * along) for each in lost]
     loss = float(np.interp(-np.sum(seen * along), np.negative(expected), _LOSSES))
     if loss == _LOSSES[-1]:
-        warn(f"photon_loss is held at its limit of {loss:g} GeV. Check the field hadrons.")
+        warn(f"photon_loss is fixed at its limit of {loss:g} GeV. Check the field hadrons.")
     return loss
 
 

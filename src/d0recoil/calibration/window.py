@@ -69,6 +69,11 @@ def measure_window(
     points
         Other points for the tables ``energy``, ``luminosity`` or ``eta``. An empty list leaves one
         of the last two out. Points with too few windows near them are dropped.
+
+    Returns
+    -------
+    WindowFit
+        The tables of Δu∥ in GeV, with their errors.
     """
     knots = chosen_points(_POINTS, points)
     if "energy" not in knots:
@@ -105,10 +110,20 @@ def measure_window(
 
 
 def measure_leakage(events: ak.Array) -> tuple[float, float]:
-    """The fraction of an electron's pT that the recoil gains, and its statistical error.
+    """Measure the fraction of an electron's pT that the recoil gains.
 
-    This needs a simulation's truth: the field ``leakage`` of each lepton, in GeV. The fraction is
-    `Window.leakage_fraction`. With no simulation, state that or `Window.leakage` yourself.
+    This needs a simulation's truth. With none, state `Window.leakage_fraction` or `Window.leakage`
+    yourself.
+
+    Parameters
+    ----------
+    events
+        Simulated Z or W records whose leptons have the field ``leakage``, in GeV.
+
+    Returns
+    -------
+    tuple of float
+        The fraction, which is `Window.leakage_fraction`, and its statistical error.
     """
     for lepton in leptons(events):
         require(lepton, ("leakage",), "each lepton", "truth")

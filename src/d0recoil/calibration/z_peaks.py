@@ -33,6 +33,17 @@ class ZPeaks:
     """Histograms of the dilepton mass, by the η of both leptons and by their opening angle.
 
     They merge by ``+``, and take 9 MB whatever the number of events. Make them with `from_events`.
+
+    Attributes
+    ----------
+    selection
+        The cuts that the events passed.
+    radius
+        The calorimeter's radius in cm, with which η is detector η, or None.
+    sums, inverse_pt
+        Internal. The histograms' contents.
+    total
+        Σw of the selected events, before the cut on the opening angle.
     """
 
     selection: Selection
@@ -87,7 +98,18 @@ class ZPeaks:
         return replace(self, sums=sums, inverse_pt=inverse, total=self.total + other.total)
 
     def scaled(self, factor: float) -> ZPeaks:
-        """With every weight times ``factor``. Adding a background scaled below 0 subtracts it."""
+        """With every weight times ``factor``. Adding a background scaled below 0 subtracts it.
+
+        Parameters
+        ----------
+        factor
+            The factor on the weights.
+
+        Returns
+        -------
+        ZPeaks
+            A scaled copy.
+        """
         sums = self.sums * np.reshape([factor, factor**2, factor], (3, 1, 1, 1, 1))
         inverse = self.inverse_pt * factor
         return replace(self, sums=sums, inverse_pt=inverse, total=self.total * factor)

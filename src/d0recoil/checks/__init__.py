@@ -2,13 +2,14 @@
 
 from d0recoil.checks.comparison import Comparison
 from d0recoil.checks.control import RecoilCheck, RecoilControl, recoil_check
-from d0recoil.checks.edge import Tails
+from d0recoil.checks.edge import Edge, Tails
 from d0recoil.checks.finding import Finding
 from d0recoil.checks.sample import SampleChecks
 from d0recoil.checks.split import SplitCheck, split_check
 
 __all__ = [
     "Comparison",
+    "Edge",
     "Finding",
     "RecoilCheck",
     "RecoilControl",

@@ -2,7 +2,15 @@
 
 from d0recoil.correction.build import build_correction
 from d0recoil.correction.correction import RecoilCorrection
-from d0recoil.correction.report import CorrectionReport
+from d0recoil.correction.report import Agreement, CorrectionReport, Curve, Slice
 from d0recoil.correction.sample import CorrectionInput
 
-__all__ = ["CorrectionInput", "CorrectionReport", "RecoilCorrection", "build_correction"]
+__all__ = [
+    "Agreement",
+    "CorrectionInput",
+    "CorrectionReport",
+    "Curve",
+    "RecoilCorrection",
+    "Slice",
+    "build_correction",
+]

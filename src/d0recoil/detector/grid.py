@@ -66,7 +66,18 @@ class Table2D(Settings):
         return self
 
     def __call__(self, u_parallel: Any, pt: Any) -> Floats:
-        """The values at these u∥ and pT, in GeV."""
+        """Look up the table.
+
+        Parameters
+        ----------
+        u_parallel, pt
+            The recoil along the lepton and the lepton's pT, in GeV. They are broadcast together.
+
+        Returns
+        -------
+        numpy.ndarray
+            The value at each pair.
+        """
         u_parallel, pt = np.broadcast_arrays(column(u_parallel), column(pt))
         product = np.ones(pt.size)
         multiply_grid(product, grid(self), u_parallel.flatten(), pt.flatten())

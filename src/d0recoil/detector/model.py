@@ -45,7 +45,18 @@ class Resolution(Settings):
         return self.scaled(2).model_dump() == self.model_dump()
 
     def scaled(self, factor: float) -> Resolution:
-        """The resolution times ``factor`` at every energy and angle."""
+        """The resolution times ``factor`` at every energy and angle.
+
+        Parameters
+        ----------
+        factor
+            The factor on σ/E and on σ(1/pT).
+
+        Returns
+        -------
+        Resolution
+            A scaled copy with the same skewness.
+        """
         terms = self.model_dump(exclude={"sampling_growth", "skewness"})
         return self.replace(**{name: value * factor for name, value in terms.items()})
 
@@ -135,8 +146,9 @@ class Tuning(Settings):
 class Uncertainty(Settings):
     """Relative uncertainties of the lepton model. One that is not given is not evaluated.
 
-    ``efficiency`` is relative to the loss 1 - ε in u∥ and in SET, and ``window`` to Δu∥ and to
-    the leakage.
+    ``scale`` is that of the lepton's energy scale, and ``resolution`` that of its resolution.
+    ``efficiency`` is relative to the loss 1 - ε in u∥ and in SET, and ``window`` to Δu∥ and to the
+    leakage.
     """
 
     scale: Annotated[float, Field(gt=0, lt=0.1)] | None = None
@@ -173,6 +185,20 @@ class Detector(Settings):
         The ΔR up to which they count for the efficiency ``photons``.
     tuning
         Factors on the scale and the resolution by η.
+    lepton
+        ``"electron"`` or ``"muon"``.
+    resolution, window, efficiency, uncertainty
+        A `Resolution`, `Window`, `Efficiency` and `Uncertainty`, or dicts of their keys.
+
+    Examples
+    --------
+    Muons with a resolution of 1.5%, and no other effect of the detector:
+
+    >>> muons = Detector(preset="ideal", lepton="muon", resolution={"constant": 0.015})
+    >>> muons.resolution.constant
+    0.015
+    >>> muons.replace(scale=1.001).scale
+    1.001
     """
 
     preset: Literal["d0", "ideal"] = "d0"
@@ -212,6 +238,16 @@ class Detector(Settings):
         """A validated copy with some settings changed.
 
         With another ``preset``, only the settings that differ from the present preset are kept.
+
+        Parameters
+        ----------
+        **changes
+            The settings to change, by name, in the units of the class.
+
+        Returns
+        -------
+        Detector
+            The copy. The original stays as it is.
         """
         if changes.get("preset", self.preset) == self.preset:
             return super().replace(**changes)

@@ -112,9 +112,9 @@ def measure_lepton(
     error = scatter(keys, stream + 1, 1.0, terms.skewness)
     multiply(error, terms.resolution_by_eta, lepton[SLOPE])
     energy = _measure_energy(px, py, pz, error, terms)
-    sinh_eta, turn = lepton[SINH_ETA], scatter(keys, stream + 2, terms.phi, 0.0)
+    sinh_eta, delta_phi = lepton[SINH_ETA], scatter(keys, stream + 2, terms.phi, 0.0)
     for i in range(len(px)):
-        x, y = px[i] - py[i] * turn[i], py[i] + px[i] * turn[i]
+        x, y = px[i] - py[i] * delta_phi[i], py[i] + px[i] * delta_phi[i]
         inverse = 1 / math.sqrt(x * x + y * y)
         cos_phi[i], sin_phi[i] = x * inverse, y * inverse
     for i in range(len(px)):

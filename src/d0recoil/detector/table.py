@@ -21,10 +21,10 @@ _Numbers = Annotated[tuple[float, ...], Field(min_length=1, max_length=MAX_BINS 
 
 
 class Table(Settings):
-    """Values in the bins between ``edges``, or at ``points`` that straight lines join.
+    """A function of one variable: ``values`` in bins between ``edges``, or at ``points``.
 
-    Beyond either end the nearest value holds. Wherever a table is expected, a one-dimensional
-    UHI histogram works too; its flow bins are not used.
+    Straight lines join the points. Beyond either end the nearest value holds. Wherever a table is
+    expected, a one-dimensional UHI histogram works too; its flow bins are not used.
     """
 
     values: _Numbers
@@ -57,7 +57,18 @@ class Table(Settings):
         return self.edges or self.points or ()
 
     def __call__(self, x: Any) -> Floats:
-        """The values at ``x``."""
+        """Look up the table.
+
+        Parameters
+        ----------
+        x
+            A number or an array, in the unit of the edges or points.
+
+        Returns
+        -------
+        numpy.ndarray
+            The values, in the shape of ``x``.
+        """
         return evaluate(segments(self), column(x).ravel()).reshape(np.shape(x))
 
     def at_sinh_eta(self, sinh_eta: Floats) -> Floats:
@@ -65,7 +76,18 @@ class Table(Settings):
         return evaluate(segments(self, in_eta=True), column(sinh_eta))
 
     def with_values(self, values: Any) -> Table:
-        """The same bins or points with other values."""
+        """The same bins or points with other values.
+
+        Parameters
+        ----------
+        values
+            One number for each bin or point.
+
+        Returns
+        -------
+        Table
+            A copy with these values.
+        """
         return self.replace(values=np.asarray(values).tolist())
 
 

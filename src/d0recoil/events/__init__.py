@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from d0recoil.events.cutflow import CutFlow, Selected
+from d0recoil.events.cutflow import Count, CutFlow, Selected
 from d0recoil.events.flatten import flat_columns
 from d0recoil.events.records import dilepton, recoil
 from d0recoil.events.selection import Selection, select_library_z, select_w, select_z
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from d0recoil.parsing.genpart import TrueBoson, true_boson
 
 __all__ = [
+    "Count",
     "CutFlow",
     "Selected",
     "Selection",

@@ -16,13 +16,29 @@ from d0recoil.errors import InputError
 
 
 class Count(NamedTuple):
+    """What is left after one step of a `CutFlow`.
+
+    Attributes
+    ----------
+    events
+        The number of events.
+    weight
+        The sum of their weights.
+    """
+
     events: int
     weight: float
 
 
 @dataclass(frozen=True)
 class CutFlow:
-    """The events and their summed weight after each step, in order. Cut flows merge by ``+``."""
+    """The events and their summed weight after each step, in order. Cut flows merge by ``+``.
+
+    Attributes
+    ----------
+    steps
+        The `Count` after each step, by the step's name.
+    """
 
     steps: Mapping[str, Count] = field(default_factory=dict)
 
@@ -42,7 +58,18 @@ class CutFlow:
         )
 
     def then(self, later: CutFlow) -> CutFlow:
-        """This cut flow, followed by the steps of one that ran on its survivors."""
+        """This cut flow, followed by the steps of one that ran on its survivors.
+
+        Parameters
+        ----------
+        later
+            The cut flow of the later steps. Its first step, which counts its input, is left out.
+
+        Returns
+        -------
+        CutFlow
+            All the steps in order.
+        """
         following = list(later.steps.items())[1 if self.steps else 0 :]
         return CutFlow({**self.steps, **dict(following)})
 
@@ -52,7 +79,18 @@ class CutFlow:
         return next(reversed(list(self.steps.values()))).events if self.steps else 0
 
     def lost(self, step: str) -> int:
-        """The number of events that a step removed; 0 if there is no such step."""
+        """The number of events that a step removed.
+
+        Parameters
+        ----------
+        step
+            Its name in ``steps``.
+
+        Returns
+        -------
+        int
+            The number of events, or 0 if there is no such step.
+        """
         for (_, before), (name, after) in pairwise(self.steps.items()):
             if name == step:
                 return before.events - after.events
@@ -75,7 +113,15 @@ class CutFlow:
 
 
 class Selected(NamedTuple):
-    """The events that passed, and the cut flow that led to them."""
+    """The events that passed, and the cut flow that led to them.
+
+    Attributes
+    ----------
+    events
+        The records, in GeV.
+    cutflow
+        The number of events after each step.
+    """
 
     events: ak.Array
     cutflow: CutFlow

@@ -27,10 +27,21 @@ def _polar(vectors: ak.Array) -> dict[str, Floats]:
 
 
 def flat_columns(events: ak.Array, *, boson: Boson = "W") -> dict[str, Any]:
-    """Our flat columns, in GeV and radians, for Z, W or generator records.
+    """Flatten records into the columns that the readers take.
 
-    ``boson`` says whether the leptons of generator records become ``l_*`` and ``nu_*``, or
-    ``l1_*`` and ``l2_*``. Their boson has ``boson_pz`` in place of η, since its pT can be 0.
+    Parameters
+    ----------
+    events
+        Z, W or generator records.
+    boson
+        For generator records: with "W" the leptons become ``l_*`` and ``nu_*``, and with "Z" they
+        become ``l1_*`` and ``l2_*``.
+
+    Returns
+    -------
+    dict
+        The columns by name, in GeV and radians. A generated boson has ``boson_pz`` in place of η,
+        since its pT can be 0.
     """
     leptons(events)  # refuses what is no record of ours
     if boson not in GENERATED:

@@ -108,13 +108,35 @@ def leptons(events: ak.Array) -> list[ak.Array]:
 
 
 def recoil(events: ak.Array) -> ak.Array:
-    """The measured recoil of Z or W events, -(leptons + MET)."""
+    """The measured recoil of Z or W events, -(leptons + MET).
+
+    Parameters
+    ----------
+    events
+        Z or W records.
+
+    Returns
+    -------
+    awkward.Array
+        The recoil of each event, as Momentum2D in GeV.
+    """
     visible = leptons(events)
     return recoil_from_met(events["met"], *visible)
 
 
 def dilepton(events: ak.Array) -> ak.Array:
-    """The measured boson of Z events: the sum of the two leptons."""
+    """The measured boson of Z events: the sum of the two leptons.
+
+    Parameters
+    ----------
+    events
+        Z records.
+
+    Returns
+    -------
+    awkward.Array
+        The four-momentum of each pair, in GeV.
+    """
     first, second = events["l1"], events["l2"]
     return momenta(
         **{name: column(first[name]) + column(second[name]) for name in ("px", "py", "pz", "E")}

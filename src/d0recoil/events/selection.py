@@ -39,6 +39,14 @@ class Selection(Settings):
         The range of a Z candidate's mass.
     library_min_mass
         The least mass of a Z event in a library, which removes events with a hard FSR photon.
+
+    Examples
+    --------
+    >>> cuts = Selection(lepton_eta=2.4, max_recoil=30)
+    >>> cuts.lepton_pt, cuts.max_recoil
+    (25.0, 30.0)
+    >>> cuts.replace(lepton_pt=30).lepton_pt
+    30.0
     """
 
     lepton_pt: NonNegative = 25.0
@@ -148,8 +156,32 @@ def select_w(
 ) -> Selected:
     """Select W candidates. They remember the cuts, and a fit warns if its templates had others.
 
-    With the calorimeter's ``radius`` in cm, events that have ``vertex_z`` are cut on detector η.
-    With None the cut is on the lepton's own η, as it is, with a warning, if you leave it out.
+    Parameters
+    ----------
+    events
+        W records, such as those of `w_events` or `d0recoil.io.read_w`.
+    selection
+        The cuts. The default is ``Selection()``, which has the paper's.
+    radius
+        The calorimeter's radius in cm, with which events that have ``vertex_z`` are cut on detector
+        η. With None the cut is on the lepton's own η. So it is if you leave this out, but events
+        with ``vertex_z`` then give a warning.
+
+    Returns
+    -------
+    Selected
+        The events that pass, and the cut flow.
+
+    Examples
+    --------
+    This continues the example of `w_events`. The second lepton is too soft.
+
+    >>> from d0recoil.events import Selection
+    >>> selected = select_w(w, Selection(lepton_pt=30))
+    >>> selected.cutflow.passed
+    1
+    >>> round(float(selected.events.lepton.pt[0]), 1)
+    40.0
     """
     require_kind(events, "W")
     cuts = selection or Selection()
@@ -178,7 +210,31 @@ def select_w(
 def select_z(
     events: ak.Array, selection: Selection | None = None, *, radius: Radius = ...
 ) -> Selected:
-    """Select Z candidates, with the cut on the recoil. A library needs `select_library_z`."""
+    """Select Z candidates, with the cut on the recoil. A library needs `select_library_z`.
+
+    Parameters
+    ----------
+    events
+        Z records, such as those of `z_events` or `d0recoil.io.read_z`.
+    selection
+        The cuts. The default is ``Selection()``, which has the paper's.
+    radius
+        The calorimeter's radius in cm, with which events that have ``vertex_z`` are cut on detector
+        η. With None the cut is on the lepton's own η. So it is if you leave this out, but events
+        with ``vertex_z`` then give a warning.
+
+    Returns
+    -------
+    Selected
+        The events that pass, and the cut flow.
+
+    Examples
+    --------
+    This continues the example of `z_events`. The second event has a recoil of 20 GeV.
+
+    >>> select_z(z).cutflow.lost("recoil < 15")
+    1
+    """
     cuts, size = selection or Selection(), magnitude(*components(recoil(events)))
     return apply_cuts(
         events,
@@ -194,6 +250,29 @@ def select_library_z(
     """Select the Z events of a library: a higher mass cut, and no cut on the recoil.
 
     The library has to know how often a boson's recoil fails the candidates' cut.
+
+    Parameters
+    ----------
+    events
+        Z records, such as those of `z_events` or `d0recoil.io.read_z`.
+    selection
+        The cuts. The default is ``Selection()``, which has the paper's.
+    radius
+        The calorimeter's radius in cm, with which events that have ``vertex_z`` are cut on detector
+        η. With None the cut is on the lepton's own η. So it is if you leave this out, but events
+        with ``vertex_z`` then give a warning.
+
+    Returns
+    -------
+    Selected
+        The events that pass, and the cut flow.
+
+    Examples
+    --------
+    This continues the example of `z_events`. The event with a recoil of 20 GeV stays.
+
+    >>> select_library_z(z).cutflow.passed
+    2
     """
     require_kind(events, "Z")
     cuts = selection or Selection()

@@ -218,6 +218,11 @@ def correction_set(library: RecoilLibrary, *, points: int = POINTS, rng: Seed = 
         The number of recoils in the file, over all bins of pT.
     rng
         Chooses them.
+
+    Returns
+    -------
+    dict
+        The correction set.
     """
     if not _FEWEST <= points <= _MOST:
         raise InputError(f"points must be between {_FEWEST:,} and {_MOST:,}, not {points:,}.")

@@ -20,7 +20,15 @@ STEP = 0.1  # GeV
 
 
 def write_json(path: str | os.PathLike[str], content: Mapping[str, Any]) -> None:
-    """Write a correction set or a workspace, compressed if the name ends in ``.gz``."""
+    """Write a correction set or a workspace, compressed if the name ends in ``.gz``.
+
+    Parameters
+    ----------
+    path
+        The file to write.
+    content
+        Plain values, such as those of `correction_set` or `pyhf_workspace`.
+    """
     text = json.dumps(content, separators=(",", ":"), allow_nan=False).encode()
     if os.fspath(path).lower().endswith(".gz"):
         text = gzip.compress(text, compresslevel=6, mtime=0)
@@ -66,6 +74,13 @@ def write_root(path: str | os.PathLike[str], *sources: RecoilLibrary | Templates
     ``mt``, ``pt`` and ``met``: the template at the generated mass and width, with either 0.1 GeV
     up and down (``mt_mass_up``), and against the generated mass (``mt_vs_mass``) and any
     variations (``mt_vs_variation``). Channels are one more axis.
+
+    Parameters
+    ----------
+    path
+        The ROOT file to write.
+    *sources
+        A `RecoilLibrary`, `Templates`, or one of each.
     """
     import uproot
 

@@ -23,9 +23,14 @@ _STEP = 0.05
 
 @dataclass(frozen=True, eq=False)
 class VariedTemplates:
-    """For each nuisance parameter, templates ``up`` and ``down`` by ``sigmas`` standard deviations.
+    """Templates that are varied up and down, from `vary_recoil`. They merge by ``+``.
 
-    They merge by ``+``.
+    Attributes
+    ----------
+    up, down
+        The templates for each nuisance parameter, by name.
+    sigmas
+        By how many standard deviations each is varied.
     """
 
     up: Mapping[str, Templates]
@@ -53,7 +58,26 @@ def vary_recoil(
     """Templates for the nuisance parameters ``recoil_response`` and ``recoil_resolution``.
 
     One standard deviation is that of ``library.variations()``. All four templates share their
-    events and random numbers. The arguments are those of `fill_templates`.
+    events and random numbers.
+
+    Parameters
+    ----------
+    generated
+        Generator W records, or an iterable of chunks of them.
+    detector
+        The lepton model.
+    library
+        The recoil library.
+    rng
+        A seed or a NumPy random generator. Without it, each call gives other random numbers.
+    **options
+        The other arguments of `d0recoil.fitting.fill_templates`, of which ``line_shape`` is
+        required.
+
+    Returns
+    -------
+    VariedTemplates
+        The ``variations`` that `pyhf_workspace` takes.
     """
     rng = np.random.default_rng(rng)
     models = library.variations(response=_STEP, resolution=_STEP)

@@ -65,10 +65,17 @@ def pyhf_workspace(
 
     Parameters
     ----------
+    data, templates, observable, fit_range, width, backgrounds, profile
+        As in `d0recoil.fitting.fit_mass`. The range and the width are in GeV.
     variations
         Further nuisance parameters, as from `vary_recoil`.
     around
-        The mass m₀ about which the template is linear. The default is the fitted one.
+        The mass m₀ in GeV about which the template is linear. The default is the fitted one.
+
+    Returns
+    -------
+    dict
+        The workspace, which `write_json` saves.
     """
     options: dict[str, Any] = {"backgrounds": backgrounds, "profile": profile}
     fit = fit_mass(data, templates, observable, fit_range, width=width, **options)

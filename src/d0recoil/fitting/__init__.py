@@ -7,7 +7,7 @@ from d0recoil.fitting.combination import Combination, combine
 from d0recoil.fitting.fits import Fits, fit_all, fit_mass, fit_width
 from d0recoil.fitting.joint import JointResult, fit_joint
 from d0recoil.fitting.propagation import fit_covariances, scores
-from d0recoil.fitting.results import FitResult
+from d0recoil.fitting.results import FitResult, Scan
 from d0recoil.templates.binning import Binning, histogram_w
 from d0recoil.templates.channels import Channels
 from d0recoil.templates.fill import fill_templates, fill_templates_from_w
@@ -26,6 +26,7 @@ __all__ = [
     "Fits",
     "JointResult",
     "LineShape",
+    "Scan",
     "Templates",
     "WeightVariation",
     "check_line_shape",

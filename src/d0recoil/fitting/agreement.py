@@ -49,7 +49,18 @@ class ChannelAgreement(Fitted):
         return {name: plain(getattr(self, name)) for name in names.split()}
 
     def plot(self, **options: Any) -> Any:
-        """Draw the differences, with `d0recoil.plotting.plot_channels`."""
+        """Draw the differences, with `d0recoil.plotting.plot_channels`.
+
+        Parameters
+        ----------
+        **options
+            The keyword arguments of that function.
+
+        Returns
+        -------
+        dict
+            The matplotlib artists by name, and the axes.
+        """
         from d0recoil.plotting.channels import plot_channels
 
         return plot_channels(self, **options)

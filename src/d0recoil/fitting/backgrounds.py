@@ -60,7 +60,7 @@ class Background:
         if observable not in self.hists:
             raise InputError(f"{what} is missing. Give one, or leave out the fits that need it.")
         channels = list(shares) if len(getattr(self.hists[observable], "axes", ())) > 1 else []
-        values, variances, cuts, total = align(
+        values, variances, edge_indices, total = align(
             self.hists[observable], edges, needed, what, channels
         )
         if not total > 0:
@@ -70,7 +70,7 @@ class Background:
             variances = np.zeros_like(values)
         if shares and not channels:
             values, variances = (np.kron(list(shares.values()), v) for v in (values, variances))
-        return Aligned(values / total, variances / total**2, cuts, 1.0)
+        return Aligned(values / total, variances / total**2, edge_indices, 1.0)
 
 
 def check_backgrounds(backgrounds: Sequence[Background]) -> None:

@@ -68,8 +68,8 @@ class Binned:
             in_use[start:stop] = True
             below = np.array([start, stop] if stop < first else [start])
 
-        cuts: Integers = np.arange(first, last + 1)
-        needed = np.concatenate([below, cuts])
+        edge_indices: Integers = np.arange(first, last + 1)
+        needed = np.concatenate([below, edge_indices])
         names = templates.channels.names
         self._data, variances, shared, _ = align(
             data, edges, needed, f"The {observable} data", names
@@ -119,7 +119,7 @@ class Binned:
             return (
                 merge_sparse(start + first, start + last, rows, scatter, ratio)
                 if merge
-                else start + cuts
+                else start + edge_indices
             )
 
         self._cuts, self._range = in_channels(merge=1 in free), slice(needed[0], last)
@@ -190,13 +190,13 @@ class Binned:
         """The sum over channels."""
         return np.asarray(sum(np.split(rows, len(self._starts))))
 
-    def _between(self, cuts: Integers) -> _Model:
-        matrix = merged(self.fine, cuts)
+    def _between(self, edge_indices: Integers) -> _Model:
+        matrix = merged(self.fine, edge_indices)
         sizes = matrix.sum(axis=1, keepdims=True)
-        relative = merged(self._changes, cuts) / np.where(sizes > 0, sizes, np.inf)
+        relative = merged(self._changes, edge_indices) / np.where(sizes > 0, sizes, np.inf)
         # A variation's change of the total is no change of the backgrounds' fractions.
         relative -= self._changes.sum(axis=0) / self._totals.sum()
-        return _Model(matrix, merged(self.shapes, cuts), relative)
+        return _Model(matrix, merged(self.shapes, edge_indices), relative)
 
     def _keep_predicted_bins(self, in_use: Any, names: Sequence[str]) -> None:
         model, counts = self._between(self._cuts), merged(self._data, self._cuts)

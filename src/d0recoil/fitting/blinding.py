@@ -26,6 +26,11 @@ class Blinding:
 
     The same passphrase gives the same offsets on every machine. Blinding guards against the
     analyst's own bias, and is not encryption: whoever has the data can fit them again.
+
+    Parameters
+    ----------
+    passphrase
+        Any text that is not empty.
     """
 
     __slots__ = ("_digest",)
@@ -49,9 +54,19 @@ class Blinding:
     @overload
     def apply(self, result: Mapping[str, FitResult]) -> dict[str, FitResult]: ...
     def apply(self, result: Any) -> Any:
-        """A shifted copy of a fit, a mapping of fits, a joint fit or a combination.
+        """Add the hidden offsets to a result.
 
         A fit without a proper minimum loses its value, which may be a known limit or start.
+
+        Parameters
+        ----------
+        result
+            A `FitResult`, a mapping of them, a `JointResult` or a `Combination`.
+
+        Returns
+        -------
+        object
+            A shifted copy of the same kind, which is marked as ``blinded``.
         """
         if isinstance(result, Mapping):
             return {name: self.apply(each) for name, each in result.items()}

@@ -76,6 +76,11 @@ def combine(results: Mapping[str, FitResult], covariances: Mapping[str, Any]) ->
     covariances
         A matrix in GeV² for each source, one of which is ``"stat"``; None means not evaluated. Rows
         follow the order of ``results``: all of them, the valid ones, or only the valid mass fits.
+
+    Returns
+    -------
+    Combination
+        The combined mass and its uncertainties, in GeV.
     """
     names = [name for name, each in results.items() if each.valid and each.parameter == "mass"]
     if not names:

@@ -44,8 +44,8 @@ class Fits(Settings):
         The region of MT that normalises the width fit. It ends where ``width_mt`` starts, at the
         latest.
     mass, width
-        Hold the mass at this value in the width fit, or the width in the mass fits, in place of
-        the fitted one.
+        Fix the mass at this value in the width fit, or the width in the mass fits, in place of the
+        fitted one.
     """
 
     mass_mt: Range | None = None
@@ -93,14 +93,31 @@ def fit_mass(
     ----------
     data
         A UHI histogram of W candidates with the templates' edges in the fit range.
+    templates
+        The templates, from `fill_templates` or `fill_templates_from_w`.
     observable
         ``"mt"``, ``"pt"`` or ``"met"``.
     fit_range
         In GeV, on bin edges. The default is that of `Fits`.
     width
-        The width to hold, in GeV. The default is the templates' reference.
+        The value at which the width is fixed, in GeV. The default is the templates' reference.
     backgrounds, profile
         As in `fit_all`.
+
+    Returns
+    -------
+    FitResult
+        The mass and its errors in GeV. Look at ``valid`` before you use it.
+
+    Examples
+    --------
+    This continues the example of `fill_templates`. The data have a mass of 80.419 GeV.
+
+    >>> fit = fit_mass(data["mt"], templates, width=2.039)
+    >>> fit.valid, round(fit.stat, 1)
+    (True, 0.1)
+    >>> abs(fit.value - 80.419) < 3 * fit.stat
+    True
     """
     observable_axis(observable)  # refuses an unknown name
     fit_range = RANGES[f"mass_{observable}"] if fit_range is None else fit_range
@@ -126,14 +143,21 @@ def fit_width(
     ----------
     data
         A UHI histogram of the candidates' MT with the templates' edges.
+    templates
+        The templates, from `fill_templates` or `fill_templates_from_w`.
     fit_range
         The tail, in GeV. Its sparse bins are merged.
     mass
-        The mass to hold, in GeV. The default is the templates' reference.
+        The value at which the mass is fixed, in GeV. The default is the templates' reference.
     normalisation
         The peak, which enters as one bin. It ends where the tail starts, at the latest.
     backgrounds, profile
         As in `fit_all`.
+
+    Returns
+    -------
+    FitResult
+        The width and its errors in GeV. Look at ``valid`` before you use it.
     """
     likelihood = Likelihood(
         data, templates, "mt", fit_range, normalisation=normalisation, free=[WIDTH],
@@ -166,19 +190,41 @@ def fit_all(
 ) -> dict[str, FitResult]:
     """Run the fits, each with the other parameter at its own fitted value.
 
-    ``mass_mt`` and ``width_mt`` are solved until each holds the other's result, and the other mass
-    fits use that width. A parameter whose fit is absent, not valid or too weak (an error above
-    1 GeV for the mass, 0.5 GeV for the width) is held at the templates' reference, and the results
-    say so in their ``note``. A fit that cannot be done gives a result that is not valid.
+    ``mass_mt`` and ``width_mt`` are solved until each has the other parameter fixed at the other's
+    result, and the other mass fits use that width. A parameter whose fit is absent, not valid or
+    too weak (an error above 1 GeV for the mass, 0.5 GeV for the width) is fixed at the templates'
+    reference, and the results say so in their ``note``. A fit that cannot be done gives a result
+    that is not valid.
 
     Parameters
     ----------
     data
         UHI histograms of W candidates by observable, as from `histogram_w`, with the templates'
         channels.
+    templates
+        The templates, from `fill_templates` or `fill_templates_from_w`.
+    fits
+        Which fits run, and their ranges. By default all four do.
     backgrounds, profile
         The backgrounds, and the names of the templates' variations to profile. Each has nuisance
         parameters with Gaussian constraints, which all channels share.
+
+    Returns
+    -------
+    dict
+        A `FitResult` for each of ``"mass_mt"``, ``"mass_pt"``, ``"mass_met"`` and ``"width_mt"``
+        that ran.
+
+    Examples
+    --------
+    This continues the example of `fill_templates`. The data have a mass of 80.419 GeV.
+
+    >>> results = fit_all(data, templates)
+    >>> list(results)
+    ['mass_mt', 'mass_pt', 'mass_met', 'width_mt']
+    >>> fit = results["mass_pt"]
+    >>> abs(fit.value - 80.419) < 3 * fit.stat
+    True
     """
     fits = fits or Fits()
     check_backgrounds(backgrounds)
@@ -255,7 +301,7 @@ def _with_origin(result: FitResult, fits: Fits, problems: Mapping[str, str]) -> 
     if other not in problems:
         return replace(result, held_from="fit")
     note = (
-        f"The {other} is held at the templates' reference, {result.held:g} GeV, since the fit "
+        f"The {other} is fixed at the templates' reference, {result.held:g} GeV, since the fit "
         f"{SOURCES[other]} {problems[other]}."
     )
     return replace(result, note=note)

@@ -83,7 +83,18 @@ class JointResult(Fitted):
         return {name: plain(getattr(self, name)) for name in names.split()}
 
     def plot(self, **options: Any) -> Any:
-        """Draw the contours, with `d0recoil.plotting.plot_contours`."""
+        """Draw the contours, with `d0recoil.plotting.plot_contours`.
+
+        Parameters
+        ----------
+        **options
+            The keyword arguments of that function.
+
+        Returns
+        -------
+        dict
+            The matplotlib artists by name, and the axes.
+        """
         from d0recoil.plotting.fits import plot_contours
 
         return plot_contours(self, **options)
@@ -124,10 +135,17 @@ def fit_joint(
     ----------
     data
         A UHI histogram of the candidates' MT with the templates' edges.
+    templates
+        The templates, from `fill_templates` or `fill_templates_from_w`.
     fit_range
         In GeV, on bin edges. Sparse bins are merged.
     backgrounds, profile
         As in `fit_all`.
+
+    Returns
+    -------
+    JointResult
+        Both values in GeV, with their covariance and contours.
     """
     check_data(data, templates)
     likelihood = Likelihood(

@@ -98,20 +98,20 @@ class Likelihood(Binned):
         """Values on the templates' bins, summed in the bins in use."""
         return np.asarray(merged(fine, self._cuts)[self._used])
 
-    def _compare(self, point: Floats, cuts: Integers) -> Floats:
-        """Data, prediction and background between any cuts, each followed by its variance."""
-        model, selected = self._between(cuts), self.selected(point)[cuts[:-1]]
+    def _compare(self, point: Floats, edge_indices: Integers) -> Floats:
+        """Data, prediction and background between any edges, each followed by its variance."""
+        model, selected = self._between(edge_indices), self.selected(point)[edge_indices[:-1]]
         weights, fractions = self.templates.reweighting(point[0], point[1]), self.fractions(point)
-        scatter = None if self.scatter is None else merged(self.scatter, cuts)
+        scatter = None if self.scatter is None else merged(self.scatter, edge_indices)
         signal = reweighted_variances(model.matrix, scatter, weights)
         if self.smoothed and scatter is not None:  # the masses of a bin no longer fluctuate
             sizes = model.matrix.sum(axis=1)
             mean = model.matrix @ weights / np.where(sizes != 0, sizes, np.inf)
             signal = np.sum(scatter**2, axis=1) * mean**2
         signal *= ((1 - fractions.sum()) / (self._totals @ weights)) ** 2
-        background = merged(self.shape_variances, cuts) @ fractions**2
+        background = merged(self.shape_variances, edge_indices) @ fractions**2
         return np.array([
-            merged(self._data, cuts), merged(self._data_variances, cuts),
+            merged(self._data, edge_indices), merged(self._data_variances, edge_indices),
             selected * self._mixture(point, model), selected**2 * (signal + background),
             selected * (model.shapes @ fractions), selected**2 * background,
         ])  # fmt: skip

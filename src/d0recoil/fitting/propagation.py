@@ -141,6 +141,13 @@ def scores(results: Mapping[str, FitResult], templates: Templates) -> dict[str, 
     other parameter and the backgrounds refitted. The mean over the prediction, backgrounds
     included, is zero, and the statistical covariance of two fits is that of their scores over N.
 
+    Parameters
+    ----------
+    results
+        The fits by name, as from `fit_all`.
+    templates
+        The templates that they were fitted with.
+
     Returns
     -------
     dict
@@ -162,9 +169,21 @@ def scores(results: Mapping[str, FitResult], templates: Templates) -> dict[str, 
 
 
 def fit_covariances(results: Mapping[str, FitResult], templates: Templates) -> dict[str, Floats]:
-    """The covariances from ``"template_statistics"``, ``"backgrounds"`` and profiled variations.
+    """The covariances between fits from the templates, the backgrounds and profiled variations.
 
-    Rows and columns follow the order of ``results``, and are zero for fits that are not valid.
+    Parameters
+    ----------
+    results
+        The fits by name, as from `fit_all`.
+    templates
+        The templates that they were fitted with.
+
+    Returns
+    -------
+    dict
+        A matrix in GeV² for ``"template_statistics"``, ``"backgrounds"`` and each profiled
+        variation. Rows and columns follow the order of ``results``, and are zero for fits that are
+        not valid.
     """
     chain = _Chain(results)
     if not chain.results:

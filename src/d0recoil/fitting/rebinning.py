@@ -1,6 +1,6 @@
 """Putting users' histograms on the templates' bins, and merging bins.
 
-A set of bins is an array of "cuts": rising indices into the edges of the templates' axis.
+A set of bins is an array of rising indices into the edges of the templates' axis.
 """
 
 from __future__ import annotations
@@ -24,13 +24,13 @@ class Aligned(NamedTuple):
 
     values: Floats
     variances: Floats | None
-    cuts: Integers
+    cuts: Integers  # edge indices
     total: float
 
 
-def merged(values: Floats, cuts: Integers) -> Floats:
-    """The sums of the rows between successive cuts."""
-    return np.add.reduceat(values[: cuts[-1]], cuts[:-1], axis=0)
+def merged(values: Floats, edge_indices: Integers) -> Floats:
+    """The sums of the rows between successive edge indices."""
+    return np.add.reduceat(values[: edge_indices[-1]], edge_indices[:-1], axis=0)
 
 
 def find_cuts(limits: tuple[float, float], edges: Floats, what: str) -> tuple[int, int]:
@@ -78,12 +78,12 @@ def align(
             f"{what} has no bin edge at {edges[needed[~shared[needed]][0]]:g} GeV, where the "
             "templates have one. Fill both with the same Binning."
         )
-    cuts = np.flatnonzero(shared)
+    edge_indices = np.flatnonzero(shared)
 
     def placed(contents: Any) -> Floats:
         columns = np.asarray(contents, dtype=float).reshape(len(axis), -1).T[order]
         spread = np.zeros((len(order), len(edges)))
-        spread[:, cuts[:-1]] = [merged(each, nearest[cuts]) for each in columns]
+        spread[:, edge_indices[:-1]] = [merged(each, nearest[edge_indices]) for each in columns]
         if not np.isfinite(spread).all():
             raise InputError(f"{what} holds NaN or infinity. Drop the events with such weights.")
         return spread.ravel()
@@ -93,7 +93,9 @@ def align(
         total = np.sum(histogram.values(flow=True))
     except TypeError:  # UHI does not promise flow bins.
         total = np.sum(histogram.values())
-    return Aligned(values, None if variances is None else placed(variances), cuts, float(total))
+    return Aligned(
+        values, None if variances is None else placed(variances), edge_indices, float(total)
+    )
 
 
 def merge_sparse(
@@ -103,7 +105,7 @@ def merge_sparse(
 
     The data enter only by their effective total, so the choice cannot follow their fluctuations.
     """
-    cuts = [last]
+    edge_indices = [last]
     content, departures = 0.0, np.zeros(1)
     for index in range(last - 1, first - 1, -1):
         content += template[index]
@@ -111,10 +113,10 @@ def merge_sparse(
             departures = departures + scatter[index]
         precise = content**2 >= _MIN_SIMULATED * (departures @ departures)
         if precise and content * data_per_template >= _MIN_EXPECTED:
-            cuts.append(index)
+            edge_indices.append(index)
             content, departures = 0.0, np.zeros(1)
     # What is left over at the bottom joins the bin above it.
-    return np.array([first, *reversed(cuts[:-1] or cuts)])
+    return np.array([first, *reversed(edge_indices[:-1] or edge_indices)])
 
 
 def mean_weights(counts: Floats, variances: Floats) -> Floats:

@@ -18,7 +18,15 @@ SCAN_POINTS = 25
 
 
 class Scan(NamedTuple):
-    """-2 Δ ln L against the fitted parameter, with the backgrounds profiled."""
+    """-2 Δ ln L against the fitted parameter, with the backgrounds profiled.
+
+    Attributes
+    ----------
+    values
+        The mass or the width, in GeV.
+    delta_chi2
+        -2 Δ ln L at each value.
+    """
 
     values: Floats
     delta_chi2: Floats
@@ -72,7 +80,7 @@ class FitResult(Measurement):
         The result and its error from the size of the data. The error includes what comes through
         the other parameter where that was fitted, and excludes ``uncertainties["backgrounds"]``.
     hesse, minos
-        Minuit's errors, with the other parameter held and the backgrounds profiled. ``minos`` is
+        Minuit's errors, with the other parameter fixed and the backgrounds profiled. ``minos`` is
         (negative, positive).
     chi2, ndf
         Pearson's χ² with the variance of the templates, and its degrees of freedom.
@@ -87,9 +95,9 @@ class FitResult(Measurement):
     fit_range, normalisation
         The fitted bins, and for the width the region that normalises them.
     held, held_from
-        The value of the other parameter and its origin: ``"fit"``, ``"given"`` or ``"reference"``.
+        The other parameter's fixed value and its origin: ``"fit"``, ``"given"`` or ``"reference"``.
     note
-        Why the other parameter was held at the reference.
+        Why the other parameter was fixed at the reference.
     scan
         The likelihood within three standard deviations.
     data, prediction, background, chi
@@ -166,7 +174,18 @@ class FitResult(Measurement):
         return {name: plain(getattr(self, name)) for name in names.split()}
 
     def plot(self, **options: Any) -> Any:
-        """Draw the data against the best fit, with `d0recoil.plotting.plot_fit`."""
+        """Draw the data against the best fit, with `d0recoil.plotting.plot_fit`.
+
+        Parameters
+        ----------
+        **options
+            The keyword arguments of that function.
+
+        Returns
+        -------
+        dict
+            The matplotlib artists by name, and the axes.
+        """
         from d0recoil.plotting.fits import plot_fit
 
         return plot_fit(self, **options)
@@ -190,7 +209,7 @@ class FitResult(Measurement):
         if not self.parabolic:
             rows["likelihood"] = not_parabolic(self.interval)
         rows["χ²/ndf"] = goodness(self.chi2, self.ndf)
-        rows[f"{self.held_parameter} held at"] = f"{self.held:.4f} GeV ({self.held_from})"
+        rows[f"{self.held_parameter} fixed at"] = f"{self.held:.4f} GeV ({self.held_from})"
         if self.note:
             rows["note"] = self.note
         return html_table(self.name, rows | uncertainty_rows(self.uncertainties))

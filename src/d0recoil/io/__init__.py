@@ -13,10 +13,12 @@ from d0recoil.io.reading import (
 )
 from d0recoil.io.sample import Sample
 from d0recoil.io.writing import write_events
+from d0recoil.parsing.weights import WeightSet
 
 __all__ = [
     "GeneratorChunk",
     "Sample",
+    "WeightSet",
     "describe_files",
     "flat_columns",
     "read_generator",

@@ -33,7 +33,7 @@ def _parts(summary: Mapping[str, Any]) -> TextTable:
         + " Parameterized model: χ²/ndf = {chi2:.0f}/{ndf}.".format(**summary["tune"]),
     ]
     title = f"The closure by method and by cause, on {_events(summary)}, in MeV"
-    return TextTable(title, header("Fitted less input", summary["fits"]), rows, notes)
+    return TextTable(title, header("Fitted − true", summary["fits"]), rows, notes)
 
 
 def closure_tables(summary: Mapping[str, Any]) -> dict[str, TextTable]:
@@ -54,7 +54,7 @@ def closure_tables(summary: Mapping[str, Any]) -> dict[str, TextTable]:
     tables = {
         "table2": TextTable(
             f"Table 2: the closure on the full simulation, with {_events(summary)}, in MeV",
-            ["Fit", "Fitted less input", "W pool", "Published"],
+            ["Fit", "Fitted − true", "W pool", "Published"],
             rows,
             notes,
         ),

@@ -216,9 +216,27 @@ def closure(
 ) -> Study:
     """Table 2: measure the full simulation's W mass and width, 80.450 and 2.071 GeV, as in data.
 
-    The lepton model is measured from the ``simulation``, so ``setup`` gives only the cuts, the
-    fits and the bins. The summary of a `systematics` study gives the table's fourth error. A
-    second, larger closure stands under ``"precise"``. It needs Pythia, or its cached pools.
+    The lepton model is measured from the ``simulation``, so ``setup`` gives only the cuts, the fits
+    and the bins. A second, larger closure stands under ``"precise"``. It needs Pythia, or its
+    cached pools.
+
+    Parameters
+    ----------
+    setup
+        The experiment. The default is the D0-like one.
+    size
+        The numbers of events. The default is the full size.
+    simulation
+        The particle-level simulation. The default is ``FullSimulation()``.
+    systematics
+        The summary of a `systematics` study, which gives the table's fourth error.
+    run
+        The seed, the workers, and where finished pieces are kept.
+
+    Returns
+    -------
+    Study
+        The study's numbers, with its tables and figures.
     """
     with start(run) as runner:
         full = ParticleLevel.of(setup, simulation, size, runner)

@@ -67,7 +67,7 @@ def _one_sample(
     corrected = correct_z(events, setup.detector)
     measured = setup.binned(events)
     found: dict[str, Any] = {
-        "luck": testbed.luck(on_true_boson(corrected, setup.binning).on(influence.axes))
+        "luck": testbed.control_variate(on_true_boson(corrected, setup.binning).on(influence.axes))
     }
     for name in UNFOLDINGS:
         unfolded = unfold_recoils(measured, response, Method.model_validate({"unfolding": name}))
@@ -86,12 +86,12 @@ def _one_sample(
     return Piece(found)
 
 
-def _describe(shifts: Floats, luck: Floats, shared: Shared) -> dict[str, dict[str, Any]]:
+def _describe(shifts: Floats, control_variate: Floats, shared: Shared) -> dict[str, dict[str, Any]]:
     known = np.isfinite(shifts).all(axis=(0, 1))
     rms = np.sqrt(np.diag(replica_covariance(np.where(known, shifts, 0.0))))
     rms = np.where(known, rms, np.nan)
     mean, mean_error = shift_and_error(shifts)
-    bias, bias_error = shift_and_error(shifts - luck[:, None])
+    bias, bias_error = shift_and_error(shifts - control_variate[:, None])
     return by_fit(
         shared.testbed.names,
         mean=shared.inputs + mean,
@@ -130,10 +130,26 @@ def ensemble(
 ) -> Study:
     """The spread and the mean of the fits over many Z samples, with every method on each.
 
-    ``truth`` is the recoil of the simulated Z and W events. The summary has a record for each fit
-    with the default library, and under ``"methods"`` the same for all methods. ``mean`` is the
-    mean fitted value. ``bias`` is its shift from the input once each sample's own fluctuation,
-    known from the true bosons, is taken off: that has the same expectation and a smaller error.
+    The summary has a record for each fit with the default library, and under ``"methods"`` the same
+    for all methods. ``mean`` is the mean fitted value. ``bias`` is fitted − true, with each
+    sample's own fluctuation, which the true bosons show, subtracted as a control variate. That has
+    the same expectation and a smaller error.
+
+    Parameters
+    ----------
+    setup
+        The experiment. The default is the D0-like one.
+    size
+        The numbers of events. The default is the full size.
+    truth
+        The recoil of the simulated Z and W events. The default is ``ParameterizedRecoil()``.
+    run
+        The seed, the workers, and where finished pieces are kept.
+
+    Returns
+    -------
+    Study
+        The study's numbers, with its tables and figures.
     """
     with start(run) as runner:
         shared = Shared.of(setup, truth, size, runner)
@@ -156,9 +172,10 @@ def ensemble(
         key = shared.key("z_events", "w_events", "response_events")
         pieces = runner.each("Ensemble", key, job, range(size.samples))
 
-    luck = stacked(pieces, "luck")
+    control_variate = stacked(pieces, "luck")
     methods = {
-        name: _describe(stacked(pieces, name), luck * (name != "ratio"), shared) for name in METHODS
+        name: _describe(stacked(pieces, name), control_variate * (name != "ratio"), shared)
+        for name in METHODS
     }
     chi2, ndf, valid = stacked(pieces, "tune").mean(axis=0)
     summary = {

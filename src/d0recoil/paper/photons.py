@@ -59,6 +59,22 @@ def fsr(
 
     It is counted ``before`` and ``after`` the library's mass cut, in the full simulation and in
     the fast one, where all such photons of an event are summed. It needs Pythia, or its pools.
+
+    Parameters
+    ----------
+    setup
+        The experiment. The default is the D0-like one.
+    size
+        The numbers of events. The default is the full size.
+    simulation
+        The particle-level simulation. The default is ``FullSimulation()``.
+    run
+        The seed, the workers, and where finished pieces are kept.
+
+    Returns
+    -------
+    Study
+        The study's numbers, with its tables and figures.
     """
     with start(run) as runner:
         full = ParticleLevel.of(setup, simulation, size, runner)
@@ -73,11 +89,11 @@ def fsr(
             steady = setup.detector.replace(window=setup.detector.window.replace(scatter=0))
             model = setup.replace(selection=loose, detector=steady)
             fast = model.z_sample(ParameterizedRecoil(), events, rng)
-            stray = magnitude(*components(fast["fsr"]))
+            out_of_cone = magnitude(*components(fast["fsr"]))
             return Piece(
                 {
                     "full": _fractions(z, column(z["unmerged_photon_et"]), cuts),
-                    "fast": _fractions(fast, stray, cuts),
+                    "fast": _fractions(fast, out_of_cone, cuts),
                 }
             )
 
@@ -103,6 +119,22 @@ def pictures(
     """Figure 1, the diagram, and figure 2, the first W candidate of the full simulation.
 
     It needs Pythia, or its cached pools.
+
+    Parameters
+    ----------
+    setup
+        The experiment. The default is the D0-like one.
+    size
+        The numbers of events. The default is the full size.
+    simulation
+        The particle-level simulation. The default is ``FullSimulation()``.
+    run
+        The seed, the workers, and where finished pieces are kept.
+
+    Returns
+    -------
+    Study
+        The study's numbers, with its tables and figures.
     """
     with start(run) as runner:
         full = ParticleLevel.of(setup, simulation, size, runner)

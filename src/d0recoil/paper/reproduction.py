@@ -78,6 +78,24 @@ def reproduce(
 
     Each study is written once it is done, beside those of an earlier run with the same settings.
     Finished pieces are kept in ``out/pieces``, unless ``run`` names another folder.
+
+    Parameters
+    ----------
+    out
+        The folder to write to.
+    setup
+        The experiment. The default is the D0-like one.
+    size
+        The numbers of events. The default is the full size.
+    studies
+        The names of the studies to run, such as ``["closure"]``. The default is all.
+    run
+        The seed, the workers, and where finished pieces are kept.
+
+    Returns
+    -------
+    dict
+        Each `Study` by its name.
     """
     setup, size, run, results = setup or Setup(), size or Size(), run or Run(), {}
     for name in studies or ():

@@ -21,7 +21,7 @@ class Size(Settings):
     samples, z_events
         The ensemble: how many Z samples, and the events in each library.
     w_events
-        Generated W events behind the table that turns a library into shifts, and behind templates.
+        Generated W events behind the linearised response of the fits, and behind templates.
     batches, batch_events
         The large Z sample, in independent batches whose scatter gives the errors.
     response_events

@@ -35,7 +35,15 @@ _BOSONS = 1_000_000
 
 
 class Setup(Settings):
-    """An experiment: its bosons, leptons, cuts, fits and library bins."""
+    """An experiment: its bosons, leptons, cuts, fits and library bins.
+
+    Parameters
+    ----------
+    generator, detector
+        The generator of the W and Z events, and the lepton model.
+    selection, fits, binning
+        The cuts, the fits with their ranges, and the bins of the library.
+    """
 
     generator: Generator = Generator()
     detector: Detector = Field(default_factory=Detector)
@@ -44,7 +52,22 @@ class Setup(Settings):
     binning: LibraryBinning = LibraryBinning()
 
     def z_sample(self, recoil: RecoilModel, size: int, rng: Seed) -> ak.Array:
-        """Exactly this many Z records that pass the library's selection, with their true boson."""
+        """Simulate Z events that pass the library's selection.
+
+        Parameters
+        ----------
+        recoil
+            The recoil model.
+        size
+            The exact number of selected events.
+        rng
+            A seed or a NumPy random generator.
+
+        Returns
+        -------
+        awkward.Array
+            Z records in GeV, with their true boson.
+        """
         rng, parts, found = np.random.default_rng(rng), [], 0
         while found < size:
             generated = self.generator.z(min(max(4 * size, 10_000), 200_000), rng=rng)
@@ -58,7 +81,18 @@ class Setup(Settings):
         return ak.to_packed(ak.concatenate(parts)[:size])
 
     def binned(self, events: ak.Array) -> LibraryInput:
-        """Z records as a library is made of them."""
+        """Correct and bin Z events, as is done for a library.
+
+        Parameters
+        ----------
+        events
+            Z records, such as those of `z_sample`.
+
+        Returns
+        -------
+        LibraryInput
+            The binned events.
+        """
         return ZPass(self.detector, self.selection, self.binning)(Chunk.of(events)).measured
 
     def response(self, events: int, workers: Workers, seed: int) -> BosonResponse:
@@ -82,7 +116,20 @@ class Setup(Settings):
         return WSimulation(GeneratorSettings(**self.generator.model_dump()), seed, workers)
 
     def fit_expected(self, truth: Templates, templates: Templates) -> dict[str, FitResult]:
-        """Fit the spectra that ``truth`` expects for 500,000 candidates, with no fluctuations."""
+        """Fit the spectra that ``truth`` expects for 500,000 candidates, with no fluctuations.
+
+        Parameters
+        ----------
+        truth
+            The templates that stand for the data.
+        templates
+            The templates to fit them with.
+
+        Returns
+        -------
+        dict
+            Each `FitResult` by the fit's name.
+        """
         data = {}
         for name in truth.hists:
             expected = truth.at(name)
@@ -96,7 +143,7 @@ class Setup(Settings):
 class Testbed:
     """The first-order shift of the fits, in GeV, for any recoil model in place of the true one.
 
-    The W sample is held fixed and infinitely large, so a shift has no noise from W events.
+    The W sample is fixed and infinitely large, so a shift has no noise from W events.
     """
 
     __test__ = False  # for pytest, which collects by name
@@ -170,7 +217,7 @@ class Testbed:
         rounds = range(math.ceil(draws / len(pt)))
         return np.asarray(np.mean([effect(recoil) - effect(self.truth) for _ in rounds], axis=0))
 
-    def luck(self, ideal: hist.Hist) -> Floats:
+    def control_variate(self, ideal: hist.Hist) -> Floats:
         """The shift that a Z sample's own fluctuations cause, given its map on the true boson.
 
         Its mean over samples is 0 if their recoils are the true model's, so taking it off each

@@ -110,7 +110,7 @@ class _Batch:
                 return nominal
             return self.shift(self.binned(correct_z(self.events(each), each)))
 
-        # A library draws SET from its second map, which the table of shifts knows nothing of.
+        # A library draws SET from its ΣE_T histograms, which the table of shifts knows nothing of.
         def in_w(recoil: RecoilModel) -> Floats:
             rng = np.random.default_rng(self.key)
             found = measure_influence(
@@ -190,7 +190,9 @@ def _one_batch(
     dressed = detector.replace(merge_radius=_ALL_PHOTONS)
     no_fsr, _ = batch.shifts_with_own_response(correct_z(batch.events(dressed), dressed))
     wide, _ = batch.shifts_with_own_response(correct_z(batch.events(detector, _ANYWHERE), detector))
-    luck = testbed.luck(on_true_boson(corrected, setup.binning).on(testbed.influence.axes))
+    control_variate = testbed.control_variate(
+        on_true_boson(corrected, setup.binning).on(testbed.influence.axes)
+    )
     efficiency, overlay = batch.efficiency_tests(library, nominal)
     tests: dict[str, dict[str, Floats]] = {
         "fsr": {"with less without": own - no_fsr},
@@ -201,7 +203,8 @@ def _one_batch(
         "checks": {
             "FSR photons left in the library, less no FSR": left_in - no_fsr,
             "both efficiencies, the part in the W events": overlay,
-            "library less true recoil": shifts_of_map(testbed, library.hist, size) - luck,
+            "library less true recoil": shifts_of_map(testbed, library.hist, size)
+            - control_variate,
         },
     }
     return Piece({f"{row}/{name}": v for row, each in tests.items() for name, v in each.items()})
@@ -257,6 +260,22 @@ def systematics(
 
     The first row is the spread of the `ensemble`, which is run too. Each other row is the largest
     of its ``tests``: the shift between two libraries made from the same random numbers.
+
+    Parameters
+    ----------
+    setup
+        The experiment. The default is the D0-like one.
+    size
+        The numbers of events. The default is the full size.
+    truth
+        The recoil of the simulated Z and W events. The default is ``ParameterizedRecoil()``.
+    run
+        The seed, the workers, and where finished pieces are kept.
+
+    Returns
+    -------
+    Study
+        The study's numbers, with its tables and figures.
     """
     spread = ensemble(setup, size, truth=truth, run=run).summary
     with start(run) as runner:

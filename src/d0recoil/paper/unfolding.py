@@ -59,6 +59,22 @@ def maps(
     """A large library beside the map on the true boson: figures 3 and 5 to 10.
 
     The summary holds the recoil's moments in bins of 1 GeV of true, measured and unfolded pT.
+
+    Parameters
+    ----------
+    setup
+        The experiment. The default is the D0-like one.
+    size
+        The numbers of events. The default is the full size.
+    truth
+        The recoil of the simulated Z and W events. The default is ``ParameterizedRecoil()``.
+    run
+        The seed, the workers, and where finished pieces are kept.
+
+    Returns
+    -------
+    Study
+        The study's numbers, with its tables and figures.
     """
     with start(run) as runner:
         shared = Shared.of(setup, truth, size, runner)
@@ -84,11 +100,11 @@ def maps(
 def _iterate(testbed: Testbed, response: BosonResponse, size: int, seed: int, number: int) -> Piece:
     setup = testbed.setup
     measured, ideal = _both_maps(setup, testbed.truth, size, seed, number)
-    luck = testbed.luck(ideal.on(testbed.influence.axes))
+    control_variate = testbed.control_variate(ideal.on(testbed.influence.axes))
     step, values, shifts = Method(unfolding="paper", iterations=1), np.ones(1), []
     for _ in range(_ITERATIONS):
         unfolded = unfold_recoils(measured, response, step, prior=values).hist
-        shifts.append(shifts_of_map(testbed, unfolded, measured.effective_events) - luck)
+        shifts.append(shifts_of_map(testbed, unfolded, measured.effective_events) - control_variate)
         values = unfolded.values()
     return Piece({"shifts": np.stack(shifts, axis=-1)})
 
@@ -103,6 +119,22 @@ def convergence(
     """The fits after each iteration of the paper's unfolding from a flat prior: figure 4.
 
     It is run on ``"large"`` Z samples, and on ``"small"`` ones of the ensemble's size.
+
+    Parameters
+    ----------
+    setup
+        The experiment. The default is the D0-like one.
+    size
+        The numbers of events. The default is the full size.
+    truth
+        The recoil of the simulated Z and W events. The default is ``ParameterizedRecoil()``.
+    run
+        The seed, the workers, and where finished pieces are kept.
+
+    Returns
+    -------
+    Study
+        The study's numbers, with its tables and figures.
     """
     summary, rows = {}, []
     with start(run) as runner:
@@ -157,6 +189,22 @@ def imbalance(
 
     The detector is simplified: no FSR, windows or efficiencies, and a recoil response of 1. The
     recoil has the resolution of ``truth``, and then none. The leptons keep theirs.
+
+    Parameters
+    ----------
+    setup
+        The experiment. The default is the D0-like one.
+    size
+        The numbers of events. The default is the full size.
+    truth
+        The recoil of the simulated Z and W events. The default is ``ParameterizedRecoil()``.
+    run
+        The seed, the workers, and where finished pieces are kept.
+
+    Returns
+    -------
+    Study
+        The study's numbers, with its tables and figures.
     """
     setup, summary, rows = setup or Setup(), dict[str, Any](), []
     setup = setup.replace(

@@ -67,6 +67,13 @@ def _goodness(comparison: Comparison) -> str:
 def plot_split_check(check: SplitCheck, axes: Sequence[Axes] | None = None) -> dict[str, Any]:
     """The ratio of data to prediction in each comparison, with the errors of both.
 
+    Parameters
+    ----------
+    check
+        What `d0recoil.checks.split_check` returned.
+    axes
+        One panel for each comparison. By default a new figure is made.
+
     Returns
     -------
     dict

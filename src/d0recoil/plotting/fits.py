@@ -58,6 +58,8 @@ def plot_fit(result: FitResult, axes: Sequence[Axes] | None = None) -> dict[str,
 
     Parameters
     ----------
+    result
+        A fit of the mass or the width.
     axes
         The upper and the lower panel. By default a new figure is made.
 
@@ -139,6 +141,13 @@ def plot_fit(result: FitResult, axes: Sequence[Axes] | None = None) -> dict[str,
 def plot_scan(result: FitResult, ax: Axes | None = None) -> dict[str, Any]:
     """The likelihood against the fitted parameter, with the Minos interval.
 
+    Parameters
+    ----------
+    result
+        A fit of the mass or the width.
+    ax
+        The matplotlib axes to draw on. By default a new figure is made.
+
     Returns
     -------
     dict
@@ -167,6 +176,13 @@ def plot_scan(result: FitResult, ax: Axes | None = None) -> dict[str, Any]:
 @figure_style()
 def plot_contours(result: JointResult, ax: Axes | None = None) -> dict[str, Any]:
     """The confidence regions of a joint fit of mass and width.
+
+    Parameters
+    ----------
+    result
+        What `d0recoil.fitting.fit_joint` returned.
+    ax
+        The matplotlib axes to draw on. By default a new figure is made.
 
     Returns
     -------
@@ -207,10 +223,14 @@ def plot_templates(
 
     Parameters
     ----------
+    templates
+        The templates.
     name
         ``"mt"``, ``"pt"`` or ``"met"``.
     masses, width
         In GeV. The defaults are the reference mass with 1 GeV either side, and the reference width.
+    ax
+        The matplotlib axes to draw on. By default a new figure is made.
 
     Returns
     -------

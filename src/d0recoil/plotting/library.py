@@ -62,6 +62,8 @@ def plot_library(
 
     Parameters
     ----------
+    library
+        The recoil library.
     axes
         Three panels. By default a new figure is made.
     edges

@@ -28,9 +28,18 @@ def _fitted(values: Any, parameter: str) -> np.ndarray[Any, Any]:
 def plot_ensemble(
     values: Any, parameter: str = "mass", ax: Axes | None = None, *, true: float | None = None
 ) -> dict[str, Any]:
-    """Fitted values in GeV, from many samples or replicas, with the Gaussian that fits them best.
+    """Fitted values from many samples or replicas, with the Gaussian that fits them best.
 
-    ``parameter`` is ``"mass"`` or ``"width"``, and ``true`` is its input value.
+    Parameters
+    ----------
+    values
+        The fitted values, in GeV.
+    parameter
+        ``"mass"`` or ``"width"``.
+    ax
+        The matplotlib axes to draw on. By default a new figure is made.
+    true
+        The true value in GeV, to be drawn as a line.
 
     Returns
     -------
@@ -50,7 +59,7 @@ def plot_ensemble(
     curve = count * (edges[1] - edges[0]) * density
     (artists["gaussian"],) = ax.plot(x, curve, "k--", label="Gaussian")
     if true is not None:
-        artists["true"] = ax.axvline(true, color=COLOURS[2], label="Input")
+        artists["true"] = ax.axvline(true, color=COLOURS[2], label="True")
     ax.set(xlabel=_label(parameter), ylabel="Samples", ylim=(0, 1.25 * ax.get_ylim()[1]))
     ax.locator_params(axis="x", nbins=5)
     ax.set_title(f"Mean {mean:.4f} ± {rms / count**0.5:.4f}, RMS {rms:.4f} GeV", loc="right")
@@ -68,9 +77,22 @@ def plot_convergence(
     true: float | None = None,
     label: str | None = None,
 ) -> dict[str, Any]:
-    """Fitted values in GeV after 1, 2, ... iterations of the unfolding, with their ``errors``.
+    """Fitted values against the number of iterations of the unfolding.
 
-    ``parameter`` and ``true`` are as in `plot_ensemble`.
+    Parameters
+    ----------
+    values
+        The fitted values in GeV after 1, 2, ... iterations.
+    parameter
+        ``"mass"`` or ``"width"``.
+    ax
+        The matplotlib axes to draw on. By default a new figure is made.
+    errors
+        Their errors, in GeV.
+    true
+        The true value in GeV, to be drawn as a line.
+    label
+        Their entry in the legend.
 
     Returns
     -------
@@ -82,7 +104,7 @@ def plot_convergence(
     steps = np.arange(1, len(values) + 1)
     artists["values"] = ax.errorbar(steps, values, errors, fmt="o", label=label and literal(label))
     if true is not None:
-        artists["true"] = ax.axhline(true, color=COLOURS[2], label="Input", zorder=0)
+        artists["true"] = ax.axhline(true, color=COLOURS[2], label="True", zorder=0)
     ax.set(xlabel="Iterations", ylabel=_label(parameter))
     ax.locator_params(axis="x", integer=True)
     ax.set_xticks([], minor=True)
@@ -93,9 +115,14 @@ def plot_convergence(
 
 @figure_style()
 def plot_event(towers: hist.Hist[Any], event: Any, ax: Any = None) -> dict[str, Any]:
-    """The towers' ET over η and φ, with the MET at η = 0, as `FullSimulation.display` gives them.
+    """The towers' ET over η and φ, with the MET at η = 0.
 
-    ``ax`` must have the projection ``"3d"``.
+    Parameters
+    ----------
+    towers, event
+        The ET in GeV and the event's record, as `FullSimulation.display` gives them.
+    ax
+        Matplotlib axes with the projection ``"3d"``. By default a new figure is made.
 
     Returns
     -------
@@ -113,9 +140,9 @@ def plot_event(towers: hist.Hist[Any], event: Any, ax: Any = None) -> dict[str, 
     words: dict[str, Any] = {"ha": "center", "va": "bottom", "zorder": 10}
     for name in set(event.fields) & {"lepton", "l1", "l2"}:
         lepton = event[name]
-        turn = np.abs((y - lepton.phi + np.pi) % (2 * np.pi) - np.pi)
-        seed = np.argmax(heights * (turn < 0.25))
-        near |= (turn < 0.3) & (np.abs(x - x[seed]) < 0.25)
+        delta_phi = np.abs((y - lepton.phi + np.pi) % (2 * np.pi) - np.pi)
+        seed = np.argmax(heights * (delta_phi < 0.25))
+        near |= (delta_phi < 0.3) & (np.abs(x - x[seed]) < 0.25)
         text = f"Electron, {lepton.pt:.1f} GeV"
         ax.text(x[seed], y[seed], 1.03 * heights[seed], text, color=COLOURS[2], **words)
     met = event["met"]

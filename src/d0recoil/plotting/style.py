@@ -39,7 +39,13 @@ _ADJUSTMENTS: dict[Any, Any] = {
 
 @contextmanager
 def figure_style() -> Iterator[None]:
-    """mplhep's ROOT-like style at the size of a page, inside a ``with`` block or as a decorator."""
+    """mplhep's ROOT-like style at the size of a page, inside a ``with`` block or as a decorator.
+
+    Yields
+    ------
+    None
+        The style holds until the block ends.
+    """
     # A notebook's backend turns interactive mode on as it starts, which the context would undo.
     plt.draw_if_interactive()  # type: ignore[no-untyped-call]
     with mpl.rc_context({**mplhep.style.ROOT, **_ADJUSTMENTS}):

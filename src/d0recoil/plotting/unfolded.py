@@ -52,7 +52,20 @@ def plot_recoils(
     points: int = 2000,
     rng: Seed = None,
 ) -> dict[str, Any]:
-    """Recoils drawn for a boson of this true ``pt`` in GeV, along and across it.
+    """Recoils drawn for one boson, along and across it.
+
+    Parameters
+    ----------
+    library
+        The recoil library.
+    pt
+        The boson's true pT, in GeV.
+    ax
+        The matplotlib axes to draw on. By default a new figure is made.
+    points
+        The number of recoils.
+    rng
+        A seed or a NumPy random generator. Without it, each call gives other random numbers.
 
     Returns
     -------
@@ -89,9 +102,18 @@ def true_pt_posterior(library: RecoilLibrary, pt: float, recoil: float) -> Float
 def plot_posterior(
     library: RecoilLibrary, pt: float, recoil: float, ax: Axes | None = None
 ) -> dict[str, Any]:
-    """The true pT of a Z event with this measured ``pt`` and size of ``recoil``, in GeV.
+    """The distribution of the true pT of a Z event, given what was measured.
 
     These are the shares in which the unfolding hands out such an event, averaged over ψ.
+
+    Parameters
+    ----------
+    library
+        The recoil library.
+    pt, recoil
+        The event's measured pT and the size of its recoil, in GeV.
+    ax
+        The matplotlib axes to draw on. By default a new figure is made.
 
     Returns
     -------
@@ -130,15 +152,19 @@ def plot_profile(
 
     Parameters
     ----------
+    library
+        The recoil library.
     quantity
         ``"mean_size"``, ``"mean_parallel"``, ``"rms_angle"``, ``"rms_size"``, ``"rms_parallel"``
         or ``"rms_perpendicular"``.
+    ax
+        The matplotlib axes to draw on. By default a new figure is made.
     unfolded
         Whether to use the unfolded map, or the one on the pT of the two leptons.
     truth
         A map on the true boson, from a simulation, to compare with.
     difference_ax
-        A panel for the library less the ``truth``.
+        A panel for library − ``truth``.
     edges
         Of the bins in pT, in GeV.
 
@@ -180,9 +206,18 @@ def plot_angle(
     unfolded: bool = True,
     truth: hist.Hist[Any] | None = None,
 ) -> dict[str, Any]:
-    """The angle ψ between the recoil and the boson, in the bin that holds ``pt`` GeV.
+    """The angle ψ between the recoil and the boson. Each distribution has unit area.
 
-    ``unfolded`` and ``truth`` are as in `plot_profile`. Each distribution has unit area.
+    Parameters
+    ----------
+    library
+        The recoil library.
+    pt
+        A boson pT in GeV, whose bin is shown.
+    ax
+        The matplotlib axes to draw on. By default a new figure is made.
+    unfolded, truth
+        As in `plot_profile`.
 
     Returns
     -------

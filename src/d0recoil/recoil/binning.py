@@ -81,12 +81,12 @@ class LibraryBinning(Settings):
         )
 
     def sum_et_axes(self) -> tuple[Variable, Variable, Variable]:
-        """The axes of the second map: pT, the recoil in wider bins, and SET."""
+        """The axes of the ΣE_T histogram: pT, the recoil in wider bins, and SET."""
         pt, _, u = self.axes()
         return pt, _thinned(u, _SUM_ET_RECOIL_BINS), variable(_edges(_SUM_ET), "sum_et")
 
     def angle_map_axes(self) -> tuple[Variable, Variable, Variable, Variable]:
-        """The axes of the third map: pT, ψ folded onto 0 to π, the recoil and SET, all wide."""
+        """The wide axes of the ΣE_T histogram by angle: pT, ψ folded onto 0 to π, u and SET."""
         (pt, psi, _), (_, u, sum_et) = self.coarse_axes(), self.sum_et_axes()
         steps = np.unique(np.round(np.multiply(_ANGLE_MAP_EDGES, psi.size / 64)).astype(int))
         return pt, variable(psi.edges[steps], "psi"), u, _thinned(sum_et, _ANGLE_MAP_SUM_ET_BINS)

@@ -31,10 +31,15 @@ class _Pool(NamedTuple):
 
 
 class ConditionalSampler(KeyedModel):
-    """All that drawing needs of a library with conditions.
+    """The `RecoilLibrary.sampler` of a library with conditions. It has the library's `sample`.
 
     A draw picks a Z event of about the boson's pT and in the categories that are given. Conditions
     that are left out take that event's values, so they follow the Z data at that pT.
+
+    Parameters
+    ----------
+    unfolded, axes
+        Internal. Take a sampler from a library, and do not construct one.
     """
 
     def __init__(self, unfolded: UnfoldedEvents, axes: Axes) -> None:

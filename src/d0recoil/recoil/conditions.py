@@ -46,6 +46,11 @@ class Conditions(Settings):
     categories
         For each further column, such as the jet count, the lower edges of ranges between which the
         recoil varies freely. The last range is open, and the first also takes what lies below it.
+
+    Examples
+    --------
+    >>> Conditions(conditions=["npv"], categories={"njets": [0, 1, 2]}).names
+    ('npv', 'njets')
     """
 
     conditions: tuple[str, ...] = ()

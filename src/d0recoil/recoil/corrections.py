@@ -21,6 +21,14 @@ def correct_z(events: ak.Array, detector: Detector | None = None) -> ak.Array:
     For both leptons, Δu∥ goes back into the recoil and the leakage comes out of it; the measured
     boson changes by the opposite. Each weight is divided by ε_u∥ · ε_SET, but by no less than 0.05.
 
+    Parameters
+    ----------
+    events
+        Z records that passed `d0recoil.events.select_library_z`.
+    detector
+        The lepton model, whose windows and efficiencies are undone. The default is the D0-like
+        ``Detector()``.
+
     Returns
     -------
     awkward.Array
@@ -28,6 +36,18 @@ def correct_z(events: ak.Array, detector: Detector | None = None) -> ak.Array:
         ``activity_efficiency`` that it was divided by, and whether that was ``floored``; also
         ``sum_et``, ``luminosity``, and the true ``boson`` and ``fsr``, where the events have them,
         and any further columns.
+
+    Examples
+    --------
+    This continues the example of `~d0recoil.simulation.simulate_z`.
+
+    >>> from d0recoil.events import select_library_z
+    >>> selected = select_library_z(z, radius=detector.radius).events
+    >>> corrected = correct_z(selected, detector)
+    >>> corrected.fields[:3]
+    ['measured_boson', 'recoil', 'weight']
+    >>> bool(np.mean(corrected.weight) > 1)  # it makes up for the events that were lost
+    True
     """
     detector = detector or Detector()
     pair = leptons(events)

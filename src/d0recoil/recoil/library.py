@@ -56,6 +56,21 @@ class RecoilLibrary(KeyedModel):
     sum_et_angles
         The same events in wide bins of (true pT, ψ folded onto 0 to π, abs(u), SET), which share
         ``sum_et_hist`` out over ψ. None with the paper's unfolding, and in files of format 1.
+    prior
+        Internal. The smooth prior of the unfolding, from which the replicas' fits start.
+
+    Examples
+    --------
+    This continues the example of `build_library`. Draw recoils for bosons of 20 GeV along x:
+
+    >>> import vector
+    >>> boson = vector.zip({"px": np.full(1000, 20.0), "py": np.zeros(1000)})
+    >>> u = library.sample(boson, rng=1)
+    >>> bool(-13 < np.mean(u.px) < -9)  # against the boson, with a recoil response near 0.55
+    True
+    >>> library.save("library.zip")
+    >>> RecoilLibrary.load("library.zip").events == library.events
+    True
     """
 
     hist: hist.Hist
@@ -103,7 +118,20 @@ class RecoilLibrary(KeyedModel):
         self.sampler.warn_of(values)
 
     def profile(self, edges: Any = None, *, unfolded: bool = True) -> Profile:
-        """The recoil's mean and spread in bins of true pT, or of measured pT if not unfolded."""
+        """The recoil's mean and spread in bins of the boson's pT.
+
+        Parameters
+        ----------
+        edges
+            The edges of the bins, in GeV. The default is the library's own.
+        unfolded
+            Whether to use the true pT, or else the measured pT before the unfolding.
+
+        Returns
+        -------
+        Profile
+            The moments in each bin.
+        """
         return profile(self.hist if unfolded else self.measured.hist, edges)
 
     def replicas(self, count: int, *, rng: Seed = None) -> Iterator[RecoilLibrary]:
@@ -111,6 +139,18 @@ class RecoilLibrary(KeyedModel):
 
         The spread of a result over them is its error from the size of the Z sample. With
         conditions, each replica also fits the smooth functions anew.
+
+        Parameters
+        ----------
+        count
+            The number of replicas.
+        rng
+            A seed or a NumPy random generator. Without it, each call gives other random numbers.
+
+        Yields
+        ------
+        RecoilLibrary
+            One replica.
         """
         if count < 0:
             raise InputError(f"The number of replicas cannot be {count}.")
@@ -126,11 +166,22 @@ class RecoilLibrary(KeyedModel):
     def variations(
         self, *, response: float | None = None, resolution: float | None = None
     ) -> dict[str, RecoilModel]:
-        """Recoil models ``response_up``, ``response_down``, ``resolution_up``, ``resolution_down``.
+        """Recoil models with the recoil response or the resolution varied up and down.
 
-        The arguments are the relative changes of the mean recoil and of the scatter about it. The
-        defaults are their statistical errors over the whole library. With the same ``keys`` or
-        ``rng``, each model varies the very recoils that the library draws.
+        With the same ``keys`` or ``rng``, each model varies the very recoils that the library
+        draws.
+
+        Parameters
+        ----------
+        response, resolution
+            The relative changes of the mean recoil and of the scatter about it: 0.01 for 1%. The
+            defaults are their statistical errors over the whole library.
+
+        Returns
+        -------
+        dict
+            The models ``response_up``, ``response_down``, ``resolution_up`` and
+            ``resolution_down``.
         """
         moments, events = self.profile(), self.measured.effective_events
         pt, psi, u = self.hist.axes
@@ -153,16 +204,44 @@ class RecoilLibrary(KeyedModel):
         return {name: VariedRecoil(self, pt.centers, smooth, *f) for name, f in factors.items()}
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a zip archive of UHI histograms, with the settings and the provenance."""
+        """Write a zip archive of UHI histograms, with the settings and the provenance.
+
+        Parameters
+        ----------
+        path
+            The zip file.
+        """
         archive.write(path, **self.__getstate__())
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> RecoilLibrary:
-        """Read what `save` wrote."""
+        """Read what `save` wrote.
+
+        Parameters
+        ----------
+        path
+            The zip file.
+
+        Returns
+        -------
+        RecoilLibrary
+            The library as it was saved.
+        """
         return cls(**archive.read(path))
 
     def plot(self, **options: Any) -> Any:
-        """Draw the response and the resolution, with `d0recoil.plotting.plot_library`."""
+        """Draw the recoil response and the resolution, with `d0recoil.plotting.plot_library`.
+
+        Parameters
+        ----------
+        **options
+            The keyword arguments of that function.
+
+        Returns
+        -------
+        dict
+            The matplotlib artists by name, and the axes.
+        """
         from d0recoil.plotting.library import plot_library
 
         return plot_library(self, **options)
@@ -177,7 +256,7 @@ class RecoilLibrary(KeyedModel):
                 "Effective events": f"{self.measured.effective_events:,.0f}",
                 "Response, -<u∥>/<pT>": f"{-whole.mean_parallel[0] / whole.pt[0]:.3f}",
                 "RMS of u⊥": f"{whole.rms_perpendicular[0]:.2f} GeV",
-                "Unfolding": f"{self.method.unfolding}, {steps} Bayes step{'s' * (steps != 1)}",
+                "Unfolding": f"{self.method.unfolding}, {steps} iteration{'s' * (steps != 1)}",
                 "Bins (pT × ψ × |u|)": " × ".join(str(axis.size) for axis in self.hist.axes),
                 "SET map": "no" if self.sum_et_hist is None else by_angle,
             }
@@ -218,12 +297,32 @@ def build_library(
     response
         From `BosonResponse.from_events`. It may be None if ``unfolding`` is ``"none"``.
     unfolding
-        ``"smooth"``: one Bayes step from a smooth prior that is fitted to the events.
-        ``"paper"``: 10 steps from a flat prior. ``"none"``: measured pT is taken as true.
+        ``"smooth"`` takes one D'Agostini iteration from a smooth prior that is fitted to the
+        events. ``"paper"`` takes 10 from a flat prior. ``"none"`` takes the measured pT for the
+        true one.
     iterations
-        Another number of Bayes steps.
+        Another number of D'Agostini iterations.
     provenance
         Anything that JSON can hold, to be saved with the library.
+
+    Returns
+    -------
+    RecoilLibrary
+        The library, from which `RecoilLibrary.sample` draws recoils.
+
+    Examples
+    --------
+    This continues the example of `correct_z`, whose events stand for the data. The response
+    matrix comes from a larger simulation. Wide bins keep the example quick.
+
+    >>> from d0recoil.recoil import BosonResponse, LibraryBinning, LibraryInput
+    >>> bins = LibraryBinning(pt_width=2, angles=16, recoil_width=2)
+    >>> more = simulate_z(Generator().z(300_000, rng=3), detector, ParameterizedRecoil(), rng=4)
+    >>> simulated = select_library_z(more, radius=detector.radius).events
+    >>> response = BosonResponse.from_events(correct_z(simulated, detector), bins)
+    >>> library = build_library(LibraryInput.from_events(corrected, bins), response)
+    >>> library.events == len(corrected)
+    True
     """
     method = Method.model_validate({"unfolding": unfolding, "iterations": iterations})
     warn_of_input(measured)

@@ -19,14 +19,35 @@ _LEVELS = 1024  # in each factor of two, so whole numbers up to this stay exact
 
 @dataclass(frozen=True, eq=False)
 class LuminosityProfile:
-    """A distribution of luminosity or pile-up, in any unit. Profiles merge by ``+``."""
+    """A distribution of luminosity or pile-up, in any unit. Profiles merge by ``+``.
+
+    Attributes
+    ----------
+    values
+        The distinct values, in rising order.
+    sums
+        Two rows, with Σw and Σw² at each value.
+    """
 
     values: Floats
     sums: Floats  # rows of Σw and Σw²
 
     @classmethod
     def of(cls, luminosity: Any, weight: Any = None) -> LuminosityProfile:
-        """The profile of these values, which are rounded to 0.1%."""
+        """The profile of these values, which are rounded to 0.1%.
+
+        Parameters
+        ----------
+        luminosity
+            The luminosity or pile-up of each event, in any unit.
+        weight
+            The weight of each event. The default is 1.
+
+        Returns
+        -------
+        LuminosityProfile
+            Their distribution.
+        """
         mantissa, exponent = np.frexp(column(luminosity))
         values = np.ldexp(np.round(mantissa * _LEVELS) / _LEVELS, exponent)
         weights = np.ones(len(values)) if weight is None else column(weight)
@@ -57,7 +78,17 @@ class LuminosityProfile:
 
 
 class LuminosityMatch(NamedTuple):
-    """``weights(luminosity)`` is the weight of a Z event; ``p_value`` tests that none is needed."""
+    """The weights that give Z events the W events' luminosity, from `match_luminosity`.
+
+    Attributes
+    ----------
+    weights
+        A table: ``weights(luminosity)`` is the weight of a Z event.
+    p_value
+        That of the hypothesis that the two profiles are the same, so that no weight is needed.
+    z_mean, w_mean, reweighted_mean
+        The mean luminosity of the Z events, of the W events, and of the Z events with the weights.
+    """
 
     weights: Table
     p_value: float
@@ -70,6 +101,16 @@ def match_luminosity(z: LuminosityProfile, w: LuminosityProfile) -> LuminosityMa
     """The ratio of the W profile to the Z profile, in up to 40 bins of equal Z content.
 
     Fill both from events with the same cut on the recoil, since that cut prefers low luminosity.
+
+    Parameters
+    ----------
+    z, w
+        The profiles of the Z and of the W events, in the same unit.
+
+    Returns
+    -------
+    LuminosityMatch
+        The weights for the Z events, and a test of whether they are needed.
     """
     if min(z.effective_events, w.effective_events) <= 0:
         raise InputError("Matching the luminosity needs both Z and W events.")

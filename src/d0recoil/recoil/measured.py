@@ -33,10 +33,25 @@ _UNMATCHED = 0.05  # of a condition's standard deviation
 class LibraryInput:
     """Binned Z events. Inputs merge by ``+`` in any order, and stay small however many they hold.
 
-    ``counts`` has the ``events`` held; how many of them have a ``negative_weight``, had their
-    ``efficiency_floored``, came ``without_sum_et`` or had their ``sum_et_clamped`` to its axis;
-    and how many were left out as ``beyond_axes`` or ``unusable``. With conditions, it also
-    has how many were left out as ``without_conditions``, and how many lay ``below_categories``.
+    Make one with `from_events`.
+
+    Attributes
+    ----------
+    binning
+        The bins.
+    recoils, sum_et, sum_et_angles, kept
+        Internal. The filled cells of the histograms, and with conditions the events themselves.
+    counts
+        The number of ``events`` in it; how many of them have a ``negative_weight``, had their
+        ``efficiency_floored``, came ``without_sum_et`` or had their ``sum_et_clamped`` to its axis;
+        and how many were left out as ``beyond_axes`` or ``unusable``. With conditions, it also has
+        how many were left out as ``without_conditions``, and how many lay ``below_categories``.
+    selected_weight
+        The sum of the events' weights, before those for the efficiency.
+    subtracted
+        The fraction of each background that `subtract` took out, by name.
+    matched
+        The mean of each condition after `match`, by name.
     """
 
     binning: LibraryBinning
@@ -71,6 +86,11 @@ class LibraryInput:
         max_events
             With conditions, the library draws from the events themselves, at about 40 bytes each.
             Of more than this many it keeps a random choice, which is the same for any chunking.
+
+        Returns
+        -------
+        LibraryInput
+            The binned events, to add to those of other chunks and to give to `build_library`.
         """
         require_corrected(corrected)
         binning = binning or LibraryBinning()
@@ -228,6 +248,11 @@ class LibraryInput:
         max_recoil
             In GeV: the cut on the recoil that the events of the profile have passed. It prefers low
             pile-up, so the Z events are compared under the same cut.
+
+        Returns
+        -------
+        LibraryInput
+            A reweighted copy.
         """
         self.conditions.read({name: 0.0}, 1, partial=True)  # refuses an unknown name
         assert self.kept is not None
@@ -300,7 +325,18 @@ class LibraryInput:
         return replace(self, recoils=recoils, kept=self.kept.repeated(times))
 
     def resampled(self, rng: Seed) -> LibraryInput:
-        """A bootstrap replica of the recoils. The maps of SET are kept as they are."""
+        """A bootstrap replica of the recoils. The ΣE_T histograms are kept as they are.
+
+        Parameters
+        ----------
+        rng
+            A seed or a NumPy random generator.
+
+        Returns
+        -------
+        LibraryInput
+            The replica.
+        """
         rng = np.random.default_rng(rng)
         while True:  # of a handful of events, a replica can come out empty
             replica = self._resampled(rng)

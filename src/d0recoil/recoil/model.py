@@ -26,13 +26,44 @@ _PLACEHOLDER_ANGLES = (-9.0, -10.0, *_PLACEHOLDERS, *(-each for each in _PLACEHO
 
 
 class RecoilModel(Protocol):
-    """Anything that gives a measured recoil for a true boson."""
+    """Anything that gives a measured recoil for a true boson.
+
+    Examples
+    --------
+    A model of your own needs only the method `sample`:
+
+    >>> import vector
+    >>> class HalfThePt:
+    ...     def sample(self, boson, *, rng=None, keys=None):
+    ...         u = vector.zip({"px": -0.5 * boson.px, "py": -0.5 * boson.py})
+    ...         u["sum_et"] = 30 + u.pt
+    ...         return u
+    >>> from d0recoil.detector import Detector
+    >>> from d0recoil.events import recoil
+    >>> from d0recoil.simulation import Generator, simulate_w
+    >>> generated = Generator(fsr=False).w(10, rng=1)
+    >>> w = simulate_w(generated, Detector(preset="ideal"), HalfThePt(), rng=2)
+    >>> round(float(recoil(w).pt[0] / w.boson.pt[0]), 3)
+    0.5
+    """
 
     def sample(self, boson: Any, *, rng: Seed = None, keys: Any = None) -> ak.Array:
-        """A Momentum2D array in the lab frame with a field ``sum_et``, a row for each boson.
+        """Draw a recoil for each boson.
 
-        ``keys`` has an integer for each boson. Take each row's random numbers from its key, and
-        the recoils are the same for any chunking.
+        Parameters
+        ----------
+        boson
+            The true bosons before FSR, as a vector array in GeV.
+        rng
+            A seed or a NumPy random generator.
+        keys
+            An integer for each boson. Take each row's random numbers from its key, and the recoils
+            are the same for any chunking.
+
+        Returns
+        -------
+        awkward.Array
+            Momentum2D in the lab frame with a field ``sum_et``, in GeV, and a row for each boson.
         """
 
 
@@ -91,6 +122,19 @@ class KeyedModel(ABC):
         -------
         awkward.Array
             Momentum2D in the lab frame, with ``sum_et``, which is NaN if the model has none.
+
+        Examples
+        --------
+        With ``keys``, an event keeps its recoil wherever it stands. Every model draws in this way.
+
+        >>> import vector
+        >>> from d0recoil.recoil import ParameterizedRecoil
+        >>> model = ParameterizedRecoil()
+        >>> boson = vector.zip({"pt": [5.0, 30.0], "phi": [0.0, 1.0]})
+        >>> both = model.sample(boson, keys=[101, 102])
+        >>> alone = model.sample(boson[1:], keys=[102])
+        >>> bool(abs(both.px[1] - alone.px[0]) < 1e-6)
+        True
         """
         px, py = boson_components(boson)
         values = self._read(conditions, len(px))
@@ -131,7 +175,7 @@ class KeyedModel(ABC):
 
 
 class NoRecoil(KeyedModel):
-    """No hadrons at all, for studying the leptons alone."""
+    """A recoil model with no hadrons at all, for studying the leptons alone."""
 
     def draw(self, px: Floats, py: Floats, keys: Keys) -> Columns:  # noqa: ARG002
         return {"px": np.zeros(len(px)), "py": np.zeros(len(py))}

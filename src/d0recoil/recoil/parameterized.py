@@ -22,16 +22,17 @@ _QUANTILES = 16384
 class ParameterizedRecoil(Settings, KeyedModel):
     """u = hard + √alpha · minimum bias + zero bias, with D0-like defaults, in GeV.
 
-    For a boson of pT q, the hard part has the mean size
-    q · (response[0] + response[1] ln max(q, 2)) · (scale + offset · exp(-q/tau)). It is log-normal
-    in size and near Gaussian in direction. Its RMS ``along`` and ``across`` the boson is
-    ``sampling`` · (a ⊕ b √q ⊕ c q). ``scale``, ``offset``, ``tau``, ``sampling`` and ``alpha`` are
-    the terms that stand for the correlation of hard and soft parts, and are tuned to Z events.
+    For a boson of pT q, the hard part has the mean size ``q · (response[0] + response[1] ln max(q,
+    2)) · (scale + offset · exp(-q/tau))``. It is log-normal in size and near Gaussian in direction.
+    Its RMS ``along`` and ``across`` the boson is ``sampling`` · (a ⊕ b √q ⊕ c q). ``scale``,
+    ``offset``, ``tau``, ``sampling`` and ``alpha`` are the terms that stand for the correlation of
+    hard and soft parts, and are tuned to Z events.
 
     Each soft part is a Gaussian whose variance on each axis is ``soft_variance`` times the part's
     scalar ET. That ET follows a gamma law of shape 2, with the mean ``minimum_bias_et``, or
-    ``zero_bias_et`` times the luminosity. The luminosity follows a gamma law too. SET is the soft
-    ET plus ``hard_et`` times the size of the hard part.
+    ``zero_bias_et`` times the luminosity. The luminosity follows a gamma law too, with
+    ``luminosity_mean`` and ``luminosity_rms``. SET is the soft ET plus ``hard_et`` times the size
+    of the hard part.
     """
 
     response: tuple[Positive, NonNegative] = (0.182, 0.118)

@@ -49,11 +49,11 @@ class Smearing:
         return pt.astype(np.uint32), psi, u
 
     def _moved(self, boson: Pair, labels: Integers, sign: int, extra: Floats | float = 0.0) -> Pair:
-        rows, turns = np.divmod(labels.astype(int), self.axes.psi.size)
+        rows, delta_phis = np.divmod(labels.astype(int), self.axes.psi.size)
         axis = self.axes.pt
         near = np.clip(magnitude(*boson), axis.edges[rows] + 1e-3, axis.edges[rows + 1] - 1e-3)
         pt = np.where(axis.widths[rows] > _WIDE, near, axis.centers[rows])
-        phi = np.arctan2(boson[1], boson[0]) + (sign * turns + extra) * (
+        phi = np.arctan2(boson[1], boson[0]) + (sign * delta_phis + extra) * (
             2 * np.pi / self.axes.psi.size
         )
         return pt * np.cos(phi), pt * np.sin(phi)
@@ -101,14 +101,14 @@ class Posterior(Smearing):
         start, flat = size[order] * self.density[0].size, self.density.ravel()
         keys, step = fresh_keys(len(rows), seed), 0
         current, level = np.zeros(len(rows), np.uint32), np.zeros(len(rows))
-        turns = np.tile(np.arange(angles, dtype=np.int32), self.axes.pt.size)
+        delta_phis = np.tile(np.arange(angles, dtype=np.int32), self.axes.pt.size)
         while True:
             for _ in range(_STEPS_BETWEEN if step else _FIRST_STEPS):
                 labels = draw_labels(self.backward, rows, keys, 2 * step)
-                turn = turns[labels]
-                angle = psi - turn
+                delta_phi = delta_phis[labels]
+                angle = psi - delta_phi
                 angle += np.int32(angles) * (angle < 0)
-                offered = flat[start + labels + (angle - turn)]
+                offered = flat[start + labels + (angle - delta_phi)]
                 taken = offered >= level * uniforms(keys, 2 * step + 1)
                 current, level = np.where(taken, labels, current), np.where(taken, offered, level)
                 step += 1

@@ -29,7 +29,7 @@ COMPONENTS = 3
 # How much each is expected to bend, and to differ, slope and bend from component to component:
 _BEND = np.array([2.0, 0.15, 0.3, 0.3])
 _DIFFERENCE = np.array([[1.5, 0.7, 0.7], [0.3, 0.1, 0.1], [0.5, 0.2, 0.2], [0.5, 0.2, 0.2]])
-_STRAY_EVENTS = 1e-9  # in each cell, which bounds the pull of a wild event
+_FLOOR_EVENTS = 1e-9  # in each cell, which bounds the pull of a wild event
 _ROUNDS, _STEPS, _TOLERANCE = 12, 12, 0.05
 _STEPS_IN_OWN_BASIS = 5
 
@@ -38,7 +38,7 @@ _STEPS_IN_OWN_BASIS = 5
 class SmoothPrior:
     coefficients: Floats  # (component, quantity, spline)
     fsr: Floats | None = None  # two more such sets, whose ratio takes out FSR photons
-    basis: Floats | None = None  # in which the likelihood is round here; it is not saved
+    basis: Floats | None = None  # which preconditions the likelihood here; it is not saved
 
     def half_map(self, axes: Axes) -> Floats:
         """The expected effective events in each cell with ψ below π."""
@@ -120,9 +120,9 @@ class _Likelihood:
         """The penalised negative log-likelihood, and its gradient."""
         grid, parameters = self.grid, self._parameters(flat)
         half = density(parameters, *grid.cells)
-        ratio = self.counts / (np.maximum(self._folded(half), 0) + _STRAY_EVENTS)
+        ratio = self.counts / (np.maximum(self._folded(half), 0) + _FLOOR_EVENTS)
         self.ratio.ravel()[self.occupied] = ratio
-        # A Bayes step would multiply each true cell by this gain. At the optimum it averages to 1.
+        # A D'Agostini iteration multiplies each true cell by this gain, whose optimal mean is 1.
         gain = self.pull_back(self.ratio)
         gain *= -2
         np.add(gain.transpose(1, 0, 2), 2, out=self.by_cell[..., : self.sizes])
@@ -154,7 +154,7 @@ class _Likelihood:
         for each, out in zip(parameters, derivatives, strict=True):
             fill_derivatives(each, *grid.cells, out)
         derivatives *= np.tile(grid.factor[:, 0], self.shape[0])[..., None]
-        expected = np.maximum(self._folded(density(parameters, *grid.cells)), 0) + _STRAY_EVENTS
+        expected = np.maximum(self._folded(density(parameters, *grid.cells)), 0) + _FLOOR_EVENTS
         scores = np.array(
             [
                 self._folded(by_quantity * weights[:, None])
@@ -166,7 +166,7 @@ class _Likelihood:
         return np.asarray(scores @ scores.T)
 
     def whitening(self, information: Floats) -> Floats:
-        """A basis in which a likelihood of this curvature is round."""
+        """A basis that preconditions a likelihood of this curvature."""
         unit = np.eye(len(information))
         total = information + self.penalty + 0.1 * unit
         return np.asarray(linalg.solve_triangular(linalg.cholesky(total), unit))

@@ -14,7 +14,21 @@ _INTERVALS = 10
 
 
 class Profile(NamedTuple):
-    """Moments of a (pT, ψ, abs(u)) map, in GeV. They are NaN where ``weight`` is 0."""
+    """The recoil's moments in bins of the boson's pT. They are NaN where ``weight`` is 0.
+
+    Attributes
+    ----------
+    edges, pt
+        The edges of the bins and the mean pT in each, in GeV.
+    weight
+        The sum of the weights in each bin.
+    mean_parallel, rms_parallel, rms_perpendicular
+        The mean and the RMS of u∥, and the RMS of u⊥, in GeV.
+    mean_size, rms_size
+        The mean and the RMS of abs(u), in GeV.
+    rms_angle
+        The RMS of ψ about π, in radians.
+    """
 
     edges: Floats
     pt: Floats  # the mean in each bin

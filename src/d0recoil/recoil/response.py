@@ -28,7 +28,7 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 class Residuals(NamedTuple):
-    """Measured less true boson, along and across the true one, for simulated Z events."""
+    """Measured − true boson, along and across the true one, for simulated Z events."""
 
     true_pt: Floats
     along: Floats
@@ -70,12 +70,24 @@ class Residuals(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class BosonResponse:
-    """The probability of a measured pT and a turn Δφ, for a selected Z boson of given true pT.
+    """The response matrix: P(measured pT, Δφ | true pT) of a selected Z boson.
 
-    The recoil's size is not affected, and its angle ψ only turns by Δφ, so this one kernel
-    describes the whole migration. ``hist`` has the axes (turn, measured_pt, pt), with the turn in
-    bins of ψ, and ``events`` is the number of simulated events behind it. ``photon_sample``
-    keeps some of them if they have FSR photons in the recoil, and is not saved with a library.
+    Δφ is the angle between the measured and the true boson. The recoil's size is not affected, and
+    its angle ψ only changes by Δφ, so this one kernel describes the whole migration. Make it with
+    `from_events`.
+
+    Attributes
+    ----------
+    binning
+        The bins of the library that it serves.
+    hist
+        The probabilities, on the axes ``turn`` (Δφ, counted in bins of ψ), ``measured_pt`` and
+        ``pt`` (in GeV).
+    events
+        The number of simulated events behind it.
+    photon_sample
+        Internal. Some of those events, if they have out-of-cone FSR. It is not saved with a
+        library.
     """
 
     binning: LibraryBinning
@@ -91,6 +103,18 @@ class BosonResponse:
 
         The measurement error changes slowly with pT, so each bin of true pT uses the errors of
         the events within 10% or 1 GeV of it, or else those of the nearest 2,000.
+
+        Parameters
+        ----------
+        corrected
+            The simulated events from `correct_z`, with their true ``boson``.
+        binning
+            The bins of the library. The default is ``LibraryBinning()``.
+
+        Returns
+        -------
+        BosonResponse
+            The response matrix, for `build_library`.
         """
         return cls.from_residuals(Residuals.of(corrected), binning or LibraryBinning())
 
@@ -172,8 +196,10 @@ class CoarseResponse(BosonResponse):
 
 
 def _as_hist(values: Floats, measured: Floats, true: Floats) -> hist.Hist:
-    turn = hist.axis.Integer(0, len(values), circular=True, name="turn")
-    return hist.Hist(turn, variable(measured, "measured_pt"), variable(true, "pt"), data=values)
+    delta_phi = hist.axis.Integer(0, len(values), circular=True, name="turn")
+    return hist.Hist(
+        delta_phi, variable(measured, "measured_pt"), variable(true, "pt"), data=values
+    )
 
 
 def _pooled_kernel(residuals: Residuals, edges: Floats, angles: int, rows: Integers) -> Floats:
@@ -200,7 +226,7 @@ def _pooled_kernel(residuals: Residuals, edges: Floats, angles: int, rows: Integ
             counts[filled] = cancel_negative(filled, counts[filled])
         if not counts.any():
             counts[0, row] = 1.0  # the simulation says nothing here, so nothing migrates
-        counts += np.roll(counts[::-1], 1, axis=0)  # a turn is as likely to either side
+        counts += np.roll(counts[::-1], 1, axis=0)  # Δφ is as likely to either side
         values[:, :, position] = counts / counts.sum()
     return values
 
@@ -216,8 +242,8 @@ def _migrate(
         found = np.searchsorted(edges, math.sqrt(x * x + y * y), side="right") - 1
         if found < len(edges) - 1:
             # A recoil anywhere in its ψ bin lands in one of two bins, in these shares.
-            turn = math.atan2(y, x) * angles / (2 * np.pi)
-            whole = int(turn)
-            counts[whole, found] += weight[i] * (1 - (turn - whole))
-            counts[whole + 1, found] += weight[i] * (turn - whole)
+            delta_phi = math.atan2(y, x) * angles / (2 * np.pi)
+            whole = int(delta_phi)
+            counts[whole, found] += weight[i] * (1 - (delta_phi - whole))
+            counts[whole + 1, found] += weight[i] * (delta_phi - whole)
     return counts

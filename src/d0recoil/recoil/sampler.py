@@ -61,7 +61,15 @@ def donors(centres: Floats, events: Floats) -> tuple[Integers, Integers]:
 
 
 class Sampler(KeyedModel):
-    """All that drawing needs of a library, which is much less to send to a worker."""
+    """The `RecoilLibrary.sampler` of a library without conditions. It has the library's `sample`.
+
+    It holds only what drawing needs, which is much less to send to a worker.
+
+    Parameters
+    ----------
+    recoil_map, sum_et_map, events, angle_map
+        Internal. Take a sampler from a library, and do not construct one.
+    """
 
     def __init__(
         self,
@@ -167,10 +175,10 @@ def _place(labels: Integers, keys: Keys, cells: _Cells) -> tuple[Floats, Floats]
         along[i], across[i] = cos_psi[angle], sin_psi[angle]
         size[i] = low + (high - low) * _fraction(keys[i], 0)
     for i in range(len(keys)):
-        turn = (_fraction(keys[i], 32) - 0.5) * angle_width
-        square = turn * turn
+        delta_phi = (_fraction(keys[i], 32) - 0.5) * angle_width
+        square = delta_phi * delta_phi
         cos = size[i] * (1 - square * (1 / 2 - square / 24))
-        sin = size[i] * turn * (1 - square * (1 / 6 - square / 120))
+        sin = size[i] * delta_phi * (1 - square * (1 / 6 - square / 120))
         along[i], across[i] = cos * along[i] - sin * across[i], cos * across[i] + sin * along[i]
     return along, across
 

@@ -1,8 +1,8 @@
-"""The maps of SET: their unfolding, and the distribution of SET for a drawn recoil.
+"""The ΣE_T histograms: their unfolding, and the distribution of SET for a drawn recoil.
 
 An event with a large SET has a noisier recoil, so SET depends on how far ψ and abs(u) lie from
-what the boson's pT predicts. An efficiency in SET turns that link into a shift of the fits. The
-second map holds (pT, abs(u), SET), and the third shares each of its cells out over ψ.
+what the boson's pT predicts. An efficiency in SET turns that link into a shift of the fits. One
+histogram holds (pT, abs(u), SET), and another shares each of its cells out over ψ.
 """
 
 from __future__ import annotations
@@ -26,7 +26,7 @@ _ANGLE_STEPS = 3
 def unfold_sum_et(
     measured: LibraryInput, response: BosonResponse | None, recoil_map: hist.Hist
 ) -> hist.Hist | None:
-    """The map of (true pT, abs(u), SET): one Bayes step, with the recoil map as the prior."""
+    """The map of (true pT, abs(u), SET): one D'Agostini iteration from the recoil map."""
     if measured.sum_et.weight.sum() <= 0:
         return None
     pt, wide_u, sum_et = measured.binning.sum_et_axes()

@@ -124,10 +124,15 @@ def tune_recoil(
     corrected
         The Z events, from `correct_z`.
     simulated
-        Many more Z events with their true ``boson``, simulated with a recoil of zero
-        (``d0recoil.recoil.model.NoRecoil``), and selected and corrected in the same way.
+        Many more Z events with their true ``boson``, simulated with `NoRecoil`, and selected and
+        corrected in the same way.
     start
         The model that supplies the other parameters.
+
+    Returns
+    -------
+    RecoilTune
+        The fitted model, with its errors and goodness of fit.
     """
     sums = imbalance_sums(simulated) if isinstance(simulated, ak.Array) else simulated
     used, bins, _, imbalance = _imbalance(corrected)

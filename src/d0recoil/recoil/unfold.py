@@ -28,11 +28,11 @@ class Method(Settings):
     Parameters
     ----------
     unfolding
-        ``"smooth"`` fits a smooth prior to the events and takes one Bayes step from it.
+        ``"smooth"`` fits a smooth prior to the events and takes one D'Agostini iteration from it.
         ``"paper"`` iterates 10 times from a flat prior, which overfits a small sample. ``"none"``
         takes the measured pT for the true one.
     iterations
-        Another number of Bayes steps.
+        Another number of D'Agostini iterations.
     """
 
     unfolding: Literal["smooth", "paper", "none"] = "smooth"

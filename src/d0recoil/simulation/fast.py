@@ -38,6 +38,8 @@ def simulate_w(
         Generator records.
     detector, recoil
         The lepton model, and a recoil library or any other recoil model.
+    rng
+        A seed or a NumPy random generator. Without it, each call gives other random numbers.
     weighted
         Keep every event, with its efficiency in its weight. Otherwise the efficiencies reject
         events at random, as in data.
@@ -50,6 +52,18 @@ def simulate_w(
         W records before any selection, with the true ``boson``, and as ``fsr`` the sum of the
         photons that joined the recoil. The scatter of Δu∥ moves energy across the window's border
         just as they do, so it is part of that sum, and a library takes out both.
+
+    Examples
+    --------
+    >>> from d0recoil.detector import Detector
+    >>> from d0recoil.recoil import ParameterizedRecoil
+    >>> from d0recoil.simulation import Generator
+    >>> generated = Generator().w(100_000, rng=1)
+    >>> w = simulate_w(generated, Detector(), ParameterizedRecoil(), rng=2)
+    >>> w.fields[:2]
+    ['lepton', 'met']
+    >>> len(w) < len(generated)  # the efficiencies have rejected some events
+    True
     """
     return _simulate(generated, ("lepton",), detector, recoil, rng, weighted, max_eta)
 
@@ -63,7 +77,36 @@ def simulate_z(
     weighted: bool = False,
     max_eta: float | None = None,
 ) -> ak.Array:
-    """Measure generator Z events, as `simulate_w` does W events."""
+    """Measure generator Z events, as `simulate_w` does W events.
+
+    Parameters
+    ----------
+    generated
+        Generator records, such as those of `Generator` or `d0recoil.io.read_generator`.
+    detector, recoil
+        The lepton model, and a recoil library or any other recoil model.
+    rng
+        A seed or a NumPy random generator. Without it, each call gives other random numbers.
+    weighted, max_eta
+        As in `simulate_w`.
+
+    Returns
+    -------
+    awkward.Array
+        Z records in GeV before any selection, with the true ``boson`` and ``fsr``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from d0recoil.detector import Detector
+    >>> from d0recoil.events import dilepton
+    >>> from d0recoil.recoil import ParameterizedRecoil
+    >>> from d0recoil.simulation import Generator
+    >>> detector = Detector()
+    >>> z = simulate_z(Generator().z(50_000, rng=1), detector, ParameterizedRecoil(), rng=2)
+    >>> bool(89 < np.median(dilepton(z).mass.to_numpy()) < 92)
+    True
+    """
     return _simulate(generated, ("l1", "l2"), detector, recoil, rng, weighted, max_eta)
 
 

@@ -74,11 +74,37 @@ class Generator(Settings):
         return load_collider(self.collider).mass_range
 
     def w(self, size: int, *, rng: Seed = None) -> ak.Array:
-        """``size`` W events of both charges: ``l1`` is the charged lepton, ``l2`` the neutrino."""
+        """Generate W events of both charges.
+
+        Parameters
+        ----------
+        size
+            The number of events.
+        rng
+            A seed or a NumPy random generator. Without it, each call gives other random numbers.
+
+        Returns
+        -------
+        awkward.Array
+            Generator records in GeV: ``l1`` is the charged lepton, and ``l2`` the neutrino.
+        """
         return self._generate("W", _checked(size), rng)
 
     def z(self, size: int, *, rng: Seed = None) -> ak.Array:
-        """``size`` Z events: ``l1`` is the negative lepton, ``l2`` the positive."""
+        """Generate Z events.
+
+        Parameters
+        ----------
+        size
+            The number of events.
+        rng
+            A seed or a NumPy random generator. Without it, each call gives other random numbers.
+
+        Returns
+        -------
+        awkward.Array
+            Generator records in GeV: ``l1`` is the negative lepton, and ``l2`` the positive.
+        """
         return self._generate("Z", _checked(size), rng)
 
     def _generate(self, kind: Kind, size: int, rng: Seed) -> ak.Array:

@@ -188,6 +188,8 @@ class PythiaGenerator(Generator):
     multiparton
         Whether to simulate multiparton interactions. Without them Pythia is several times faster,
         but too many bosons have a pT below 2.5 GeV.
+    collider, lepton, fsr, mass, width
+        As in `Generator`. The mass and the width are in GeV.
     """
 
     multiparton: bool = True

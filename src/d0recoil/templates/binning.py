@@ -133,9 +133,31 @@ def bins_of_w(events: ak.Array, binning: Binning, channels: Channels) -> Integer
 def histogram_w(
     events: ak.Array, binning: Binning | None = None, *, channels: Channels | None = None
 ) -> dict[str, hist.Hist[Any]]:
-    """Histograms of ``"mt"``, ``"pt"`` and ``"met"`` for W records that have passed the selection.
+    """Histogram MT, the lepton's pT and MET of W candidates, for the fits.
 
-    ``binning`` and ``channels``, which add a second axis, must be those of the templates.
+    Parameters
+    ----------
+    events
+        W records that have passed `d0recoil.events.select_w`.
+    binning, channels
+        Those of the templates. Channels add a second axis.
+
+    Returns
+    -------
+    dict
+        The weighted histograms ``"mt"``, ``"pt"`` and ``"met"``, with axes in GeV.
+
+    Examples
+    --------
+    This continues the example of `~d0recoil.simulation.simulate_w`.
+
+    >>> from d0recoil.events import select_w
+    >>> candidates = select_w(w, radius=Detector().radius).events
+    >>> data = histogram_w(candidates)
+    >>> list(data)
+    ['mt', 'pt', 'met']
+    >>> data["mt"].sum().value == len(candidates)
+    True
     """
     binning, channels, histograms = binning or Binning(), channels or Channels(), {}
     bins, weight = bins_of_w(events, binning, channels), weights(events)

@@ -21,11 +21,17 @@ class Channels(Settings):
 
     Attributes
     ----------
-    charge
-        Part the two charges, by the column ``l_charge``, or ``charge`` of generator records.
     eta
         Edges in the η that the selection cuts on, which must cover its acceptance. They are in
         abs(η) unless the first is negative.
+    charge
+        Whether to separate the two charges, by the column ``l_charge``, or ``charge`` of generator
+        records.
+
+    Examples
+    --------
+    >>> Channels(charge=True, eta=[0, 1.2, 2.4]).names
+    ('minus_eta_0_1.2', 'minus_eta_1.2_2.4', 'plus_eta_0_1.2', 'plus_eta_1.2_2.4')
     """
 
     charge: bool = False

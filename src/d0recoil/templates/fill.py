@@ -57,13 +57,32 @@ def fill_templates(
         By name: alternative weights, or a detector or recoil model that differs by one standard
         deviation. All share the events and the random numbers of the nominal templates.
     uses
-        How often each event is simulated, each time with a new smearing and recoil.
+        The oversampling: how often each event is simulated, each time with a new smearing and
+        recoil.
+    rng
+        A seed or a NumPy random generator. Without it, each call gives other random numbers.
 
     Returns
     -------
     Templates
         Their ``counts`` are the events ``generated``, ``simulated`` (with reuse) and ``selected``,
         and how many of the selected had a ``borrowed`` recoil.
+
+    Examples
+    --------
+    This continues the example of `histogram_w`. A library can stand in place of the model.
+
+    >>> from d0recoil.fitting import LineShape
+    >>> generator = Generator(mass=80.0, width=2.1)
+    >>> templates = fill_templates(
+    ...     generator.w(1_000_000, rng=3),
+    ...     Detector(),
+    ...     ParameterizedRecoil(),
+    ...     line_shape=LineShape(mass=generator.mass, width=generator.width),
+    ...     rng=4,
+    ... )
+    >>> int(templates.counts["generated"])
+    1000000
     """
     named = (variations or {}).items()
     reweighted = {name: each for name, each in named if isinstance(each, WeightVariation)}
@@ -137,8 +156,21 @@ def fill_templates_from_w(
     ----------
     events
         W records before the selection, or chunks of them, with the true ``boson_mass`` in GeV.
+    line_shape
+        The mass and width that the events were generated with.
+    selection, binning, channels
+        As for the data.
     radius
-        In cm, as in `select_w`. The other arguments and the result are those of `fill_templates`.
+        The calorimeter's radius in cm, as in `d0recoil.events.select_w`.
+    variations
+        Alternative weights by name.
+    rng
+        A seed or a NumPy random generator. Without it, each call gives other random numbers.
+
+    Returns
+    -------
+    Templates
+        As from `fill_templates`.
     """
     binning, rng, cuts = binning or Binning(), np.random.default_rng(rng), {}
     empty = Templates.empty(line_shape, binning, channels)

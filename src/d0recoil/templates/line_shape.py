@@ -74,6 +74,11 @@ def check_line_shape(templates: Templates) -> str | None:
     The masses within 4 GeV of the declared one are fitted with a Breit-Wigner times a free
     exponential, which stands for the parton luminosity.
 
+    Parameters
+    ----------
+    templates
+        The templates, from `fill_templates` or `fill_templates_from_w`.
+
     Returns
     -------
     str or None

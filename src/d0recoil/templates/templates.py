@@ -66,7 +66,20 @@ class Templates:
     def empty(
         cls, line_shape: LineShape, binning: Binning | None = None, channels: Channels | None = None
     ) -> Templates:
-        """Templates with no events, whose histograms are ready to be filled."""
+        """Templates with no events, whose histograms are ready to be filled.
+
+        Parameters
+        ----------
+        line_shape
+            The mass and width that the events will have been generated with.
+        binning, channels
+            As for the data.
+
+        Returns
+        -------
+        Templates
+            Empty templates, with which a sum over chunks can start.
+        """
         masses, channels = mass_axis(line_shape), channels or Channels()
         axes = {name: observable_axis(name, binning) for name in OBSERVABLES}
         hists, groups = (
@@ -169,6 +182,11 @@ class Templates:
             ``"mt"``, ``"pt"`` or ``"met"``.
         mass, width
             In GeV. The defaults are those of ``line_shape``.
+
+        Returns
+        -------
+        hist.Hist
+            The weighted candidates against the observable in GeV.
         """
         mass = self.line_shape.mass if mass is None else mass
         width = self.line_shape.width if width is None else width
@@ -182,7 +200,13 @@ class Templates:
         return with_rows(empty, matrix @ weights, variances)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a zip archive of UHI histograms."""
+        """Write a zip archive of UHI histograms.
+
+        Parameters
+        ----------
+        path
+            The zip file.
+        """
         storage.write_archive(
             path,
             kind="templates",
@@ -205,7 +229,18 @@ class Templates:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Templates:
-        """Read what `save` wrote."""
+        """Read what `save` wrote.
+
+        Parameters
+        ----------
+        path
+            The zip file.
+
+        Returns
+        -------
+        Templates
+            The templates as they were saved.
+        """
         archive = storage.read_archive(path, kind="templates", version=FORMAT_VERSION)
         metadata, histograms = archive.metadata, archive.histograms
         try:
@@ -227,7 +262,20 @@ class Templates:
             ) from error
 
     def plot(self, name: str = "mt", **options: Any) -> Any:
-        """Draw one observable at a few masses, with `d0recoil.plotting.plot_templates`."""
+        """Draw one observable at a few masses, with `d0recoil.plotting.plot_templates`.
+
+        Parameters
+        ----------
+        name
+            ``"mt"``, ``"pt"`` or ``"met"``.
+        **options
+            The keyword arguments of that function.
+
+        Returns
+        -------
+        dict
+            The matplotlib artists by name, and the axes.
+        """
         from d0recoil.plotting.fits import plot_templates
 
         return plot_templates(self, name, **options)

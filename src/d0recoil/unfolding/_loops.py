@@ -1,4 +1,4 @@
-"""The passes over cells in a Bayes step.
+"""The passes over cells in a D'Agostini iteration.
 
 Arrays are (circular index, bin, spectator). A ring is the cells that differ only in the first
 index. Where contents are mirror symmetric, working arrays hold the first half of each ring.

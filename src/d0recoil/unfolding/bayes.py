@@ -45,6 +45,23 @@ def unfold(
         More depend less on the prior and follow the data's fluctuations more.
     errors
         Whether to give the histogram the variances that follow from the data's.
+
+    Returns
+    -------
+    Unfolded
+        The estimate as ``hist``, with the history of the iterations.
+
+    Examples
+    --------
+    Of 100 and 300 true events, a fifth migrate to the other bin.
+
+    >>> import hist
+    >>> from d0recoil.unfolding import Response
+    >>> true, seen = (hist.axis.Regular(2, 0, 2, name=name) for name in ("true", "seen"))
+    >>> response = Response([[0.8, 0.2], [0.2, 0.8]], true=true, measured=seen)
+    >>> data = hist.Hist(seen, data=[140.0, 260.0])
+    >>> unfold(data, response, iterations=50).hist.values().round()
+    array([100., 300.])
     """
     if not isinstance(response, Response):
         raise InputError(

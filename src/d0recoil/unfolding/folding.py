@@ -107,7 +107,7 @@ class Folding:
 
 
 class Step(NamedTuple):
-    """One Bayes step. Σ efficiency × unfolded + unexplained = Σ data."""
+    """One D'Agostini iteration. Σ efficiency × unfolded + unexplained = Σ data."""
 
     unfolded: Floats
     """The estimate of the true cells, corrected for efficiency."""
@@ -149,7 +149,7 @@ def bayes_step(folding: Folding, data: ArrayLike, prior: ArrayLike) -> Step:
 
 
 class Steps(NamedTuple):
-    """The last of several Bayes steps, and for each step the figures of an `Iteration`."""
+    """The last of several D'Agostini iterations, and for each the figures of an `Iteration`."""
 
     unfolded: Floats
     unexplained: float

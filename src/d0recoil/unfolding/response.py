@@ -115,6 +115,11 @@ class Response:
             ordinary bins is then the misses.
         observed
             All simulated events on the measured axes. Their excess is then the fakes.
+
+        Returns
+        -------
+        Response
+            The response matrix, with its efficiency and purity.
         """
         migration = as_histogram(migration, "migration")
         rows, columns = split_axes(migration, true)
@@ -145,6 +150,11 @@ class Response:
             A hist axis, or a list of them.
         weights
             One for each event; negative ones are allowed.
+
+        Returns
+        -------
+        Response
+            The response matrix, with its efficiency and purity.
         """
         true, measured = as_axes(true), as_axes(measured)
         counts = count_pairs(true_values, measured_values, true, measured, weights)

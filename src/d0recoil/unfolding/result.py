@@ -73,7 +73,18 @@ class Unfolded:
     _problem: Problem = field(repr=False)
 
     def after(self, iterations: int) -> Histogram:
-        """The estimate after fewer iterations, recomputed, without errors."""
+        """The estimate after fewer iterations, recomputed, without errors.
+
+        Parameters
+        ----------
+        iterations
+            From 1 to the number that were done.
+
+        Returns
+        -------
+        hist.Hist
+            The estimate, on the axes of ``hist``.
+        """
         if not 1 <= iterations <= len(self.history):
             raise InputError(
                 f"Choose an iteration from 1 to {len(self.history)}, not {iterations}."

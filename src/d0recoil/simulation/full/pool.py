@@ -58,14 +58,14 @@ class Pool:
     ----------
     process
         "W", "Z" or "minimum_bias".
-    particles
-        Everything but the boson that can reach the calorimeter.
     boson
         The rows px, py, pz, E in GeV. Minimum-bias events have zeros.
     charge, quark_direction
         The charge of the first lepton, and the sign of the incoming quark's pz.
     mass, width
         The line shape that the bosons were generated with.
+    particles
+        Internal. Everything but the boson that can reach the calorimeter.
     """
 
     process: Process
@@ -177,6 +177,8 @@ def build_pool(
     ----------
     process
         "W", "Z" or "minimum_bias".
+    size
+        The number of events.
     mass, width
         The W's, in GeV. The other processes ignore them.
     seed
@@ -185,6 +187,11 @@ def build_pool(
         A folder. The default is ``$D0RECOIL_CACHE``, or else ``~/.cache/d0recoil``.
     progress
         Called after each block with its number of events.
+
+    Returns
+    -------
+    Pool
+        The events, for `FullSimulation`.
     """
     check_choice("process", process, Process)
     size = check_size(size, 1)

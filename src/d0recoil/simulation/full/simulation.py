@@ -33,7 +33,15 @@ _LOOSE_DRESSING = 0.5  # ΔR
 
 
 class Display(NamedTuple):
-    """One event: its towers' ET in GeV over detector η and φ in [0, 2π), and its record."""
+    """One event of the full simulation, for `d0recoil.plotting.plot_event`.
+
+    Attributes
+    ----------
+    towers
+        The towers' ET in GeV, over detector η and φ in [0, 2π).
+    event
+        Its W or Z record.
+    """
 
     towers: hist.Hist[Any]
     event: ak.Record
@@ -118,7 +126,22 @@ class FullSimulation(Settings):
     loose_eta: Annotated[float, Field(gt=0, le=3)] = 1.15
 
     def generate(self, pool: Pool, size: int, *, rng: Seed = None) -> ak.Array:
-        """``size`` generator records with ``pool_index``: the pool decayed anew, no detector."""
+        """Decay the pool's bosons anew, with no detector.
+
+        Parameters
+        ----------
+        pool
+            The W or Z events, from `build_pool`.
+        size
+            The number of bosons. The pool's events are reused as often as that takes.
+        rng
+            A seed or a NumPy random generator. Without it, each call gives other random numbers.
+
+        Returns
+        -------
+        awkward.Array
+            Generator records in GeV, with the ``pool_index`` of each.
+        """
         parts = (self._reuse(pool, index, None, each) for index, each in _pieces(pool, size, rng))
         return ak.concatenate(
             [ak.with_field(part.generated, part.pool_index, "pool_index") for part in parts]
@@ -143,6 +166,10 @@ class FullSimulation(Settings):
         ----------
         pool, minimum_bias
             The W or Z events, and the collisions that pile up on them.
+        size
+            The number of bosons. The pool's events are reused as often as that takes.
+        rng
+            A seed or a NumPy random generator. Without it, each call gives other random numbers.
         probes
             Keep the events whose electrons fail the identification. Each electron then has
             ``isolation`` and ``passed``, and each event has the rotated ``windows``.
@@ -187,7 +214,22 @@ class FullSimulation(Settings):
         )
 
     def display(self, pool: Pool, *, minimum_bias: Pool, rng: Seed = None) -> Display:
-        """The zero-suppressed towers and the record of one random event that is identified."""
+        """The zero-suppressed towers and the record of one random event that is identified.
+
+        Parameters
+        ----------
+        pool
+            The W or Z events, from `build_pool`.
+        minimum_bias
+            The collisions that pile up on them.
+        rng
+            A seed or a NumPy random generator. Without it, each call gives other random numbers.
+
+        Returns
+        -------
+        Display
+            The towers and the record.
+        """
         import hist
 
         rng = np.random.default_rng(rng)
