@@ -72,7 +72,18 @@ class Conditions(Settings):
 
     @classmethod
     def of(cls, given: Any) -> Conditions:
-        """From None, a `Conditions`, a mapping of its arguments, or a list of conditions."""
+        """Make conditions from any of the forms in which they can be given.
+
+        Parameters
+        ----------
+        given
+            None, a `Conditions`, a mapping of its arguments, or a list of conditions.
+
+        Returns
+        -------
+        Conditions
+            The conditions, checked.
+        """
         if isinstance(given, Conditions):  # perhaps a subclass with other settings
             return Conditions(conditions=given.conditions, categories=given.categories)
         try:
