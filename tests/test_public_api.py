@@ -58,8 +58,8 @@ PUBLIC = {
         plot_scan plot_split_check plot_templates
     """,
     "d0recoil.processors": """
-        ByDataset HistogramOutput LibraryOutput LibraryProcessor OverlayProcessor Reader
-        TemplateOutput TemplateProcessor WProcessor
+        ByDataset CorrectionOutput CorrectionProcessor HistogramOutput LibraryOutput
+        LibraryProcessor OverlayProcessor Reader TemplateOutput TemplateProcessor WProcessor
     """,
     "d0recoil.recoil": """
         BosonResponse Conditions LibraryBinning LibraryInput LuminosityProfile ParameterizedRecoil

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, Literal, Self
 
+import awkward as ak
 from pydantic import Field
 
 from d0recoil._settings import Settings
@@ -50,6 +51,7 @@ def simulate_chunks(
     pythia: bool,
     seed: int,
     progress: Progress,
+    conditions: Mapping[str, float] | None = None,
 ) -> Iterator[dict[str, Any]]:
     source = PythiaGenerator(**generator.model_dump()) if pythia else generator
     generate, simulate = (source.w, simulate_w) if boson == "W" else (source.z, simulate_z)
@@ -57,6 +59,8 @@ def simulate_chunks(
     for done in range(0, events, _CHUNK):
         progress(label, done, events)
         chunk = generate(min(_CHUNK, events - done), rng=rng)
+        for name, value in (conditions or {}).items():
+            chunk = ak.with_field(chunk, value, name)
         if level == "fast":
             chunk = simulate(chunk, detector, recoil or ParameterizedRecoil(), rng=rng)
         yield flat_columns(chunk, boson=boson)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import typer
 
-from d0recoil.cli import export, files, measure, paper
+from d0recoil.cli import correct, export, files, measure, paper
 from d0recoil.cli.console import command, show_version, spell_out_symbols
 from d0recoil.cli.stopping import stopping_cleanly
 
@@ -22,6 +22,8 @@ for _function in (
     measure.demo,
     measure.run,
     measure.library,
+    correct.correction,
+    correct.apply,
     files.init,
     files.overlay,
     files.simulate,

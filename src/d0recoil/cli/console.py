@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import functools
+import re
 import sys
 import unicodedata
 import warnings
@@ -33,6 +34,19 @@ SchedulerOption = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Use the Dask cluster of this scheduler.")
 ]
 SeedOption = Annotated[int, typer.Option(min=0, help="Seed of the random numbers.")]
+EventsOption = Annotated[
+    Path, typer.Option("--out", metavar="FILE", help="The file to write: .root, .parquet or .csv.")
+]
+TreeOption = Annotated[str | None, typer.Option(help="The tree, where a file has several.")]
+UnitOption = Annotated[str | None, typer.Option(help="GeV or MeV, of input and output.")]
+PrefixOption = Annotated[str, typer.Option(help="Put this before each new column's name.")]
+ColumnOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="NAME=EXPRESSION",
+        help="Where the events have a column, as npv=PV_npvs. Repeatable.",
+    ),
+]
 FolderOption = Annotated[Path, typer.Option("--out", metavar="DIR", help="The output folder.")]
 
 _SPELLINGS = {
@@ -109,6 +123,26 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
                 raise typer.Exit(2) from None
 
     return guarded
+
+
+def assignments(option: str, texts: list[str] | None) -> dict[str, str]:
+    """What a repeated option of the form NAME=VALUE says."""
+    found = {}
+    for text in texts or ():
+        name, _, value = map(str.strip, text.partition("="))
+        if not (name and value) or name in found:
+            raise InputError(f"{option} {text}: give each name once, in the form NAME=VALUE.")
+        found[name] = value
+    return found
+
+
+@contextmanager
+def settings_as_options() -> Iterator[None]:
+    """The readers speak of settings, which are options in commands that take files."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(re.sub(r'Set unit = "(\w+)"', r"Give --unit \1", str(error))) from None
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

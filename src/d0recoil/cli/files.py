@@ -2,24 +2,30 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from d0recoil.cli.console import (
+    ColumnOption,
+    EventsOption,
+    PrefixOption,
     SeedOption,
+    TreeOption,
+    UnitOption,
+    assignments,
     progress_bars,
     say,
+    settings_as_options,
 )
 from d0recoil.errors import InputError
 
-EventsOption = Annotated[
-    Path, typer.Option("--out", metavar="FILE", help="The file to write: .root, .parquet or .csv.")
-]
+if TYPE_CHECKING:
+    from d0recoil.recoil import RecoilLibrary
+
 ConfigOption = Annotated[
     Path | None,
     typer.Option(metavar="FILE.toml", help="Take [generator] and [detector] from these settings."),
@@ -61,19 +67,26 @@ def overlay(
     events: Annotated[list[str], typer.Argument(help="Generator-level W or Z events.")],
     out: EventsOption,
     config: ConfigOption = None,
-    tree: Annotated[str | None, typer.Option(help="The tree, where a file has several.")] = None,
-    unit: Annotated[str | None, typer.Option(help="GeV or MeV, of input and output.")] = None,
+    tree: TreeOption = None,
+    unit: UnitOption = None,
     key: Annotated[
-        str | None, typer.Option(help="A column of event numbers that fix each event's recoil.")
+        list[str] | None,
+        typer.Option(
+            metavar="COLUMN",
+            help="Event numbers that fix each event's recoil. Several as run,luminosityBlock,event.",
+        ),
     ] = None,
-    prefix: Annotated[str, typer.Option(help="Put this before each new column's name.")] = "",
+    prefix: PrefixOption = "",
     seed: SeedOption = 0,
+    column: ColumnOption = None,
 ) -> None:
     """Add recoil, MET and MT columns to generator-level events.
 
     The leptons are smeared only with --config, which also says how to read the files.
+    A library's conditions are read from the events, and averaged over where those lack them.
     """
     from d0recoil.analysis.overlay import exact_detector, overlay_chunks
+    from d0recoil.analysis.recorded import Recorded
     from d0recoil.analysis.samples import SimulationSettings
     from d0recoil.io import Sample, write_events
     from d0recoil.recoil import RecoilLibrary
@@ -84,23 +97,45 @@ def overlay(
     sample = sample.replace(files=events, **given)
     recoil = RecoilLibrary.load(library)
     detector = settings.lepton_model if settings else exact_detector(recoil)
-    borrowed = 0
+    made_with = [recoil.provenance.get("settings", {})]
+    recorded = Recorded.of(made_with, ["z"], assignments("--column", column))
+    keys, borrowed = [name.strip() for each in key or () for name in each.split(",")], 0
 
     def counted(progress: Any) -> Iterator[dict[str, Any]]:
         nonlocal borrowed
-        chunks = overlay_chunks(sample, recoil, detector, key=key, prefix=prefix, seed=seed)
+        chunks = overlay_chunks(
+            sample, recoil, detector, recorded, key=keys, prefix=prefix, seed=seed
+        )
         for number, columns in enumerate(chunks):
             progress("Overlaying", number, None)
             borrowed += int(columns[f"{prefix}recoil_borrowed"].sum())
             yield columns
         progress("Overlaying", 1, 1)
 
-    try:
-        with progress_bars() as progress:
-            rows = write_events(out, counted(progress))
-    except InputError as error:  # the readers speak of settings, which are options here
-        raise InputError(re.sub(r'Set unit = "(\w+)"', r"Give --unit \1", str(error))) from None
+    with settings_as_options(), progress_bars() as progress:
+        rows = write_events(out, counted(progress))
     say(f"Wrote {rows:,} events to {out}. {borrowed:,} borrowed their recoil from other pT bins.")
+
+
+def _fixed_conditions(library: RecoilLibrary | None, given: dict[str, str]) -> dict[str, float]:
+    import numpy as np
+
+    if library is None:
+        if given:
+            raise InputError("--condition is for the conditions of a library. Give --library.")
+        return {}
+    try:
+        fixed = {name: float(text) for name, text in given.items()}
+    except ValueError as error:
+        raise InputError(f"--condition takes a number for each name: {error}.") from None
+    if not np.isfinite(list(fixed.values())).all():
+        raise InputError("--condition takes a finite number for each name.")
+    values = library.conditions.read(fixed, 1, partial=True)
+    if fixed:
+        library.warn_of(values)
+    if free := [name for name in library.conditions.names if name not in fixed]:
+        say(f"The recoil is averaged over {', '.join(free)}, as the Z events have them.")
+    return fixed
 
 
 def simulate(
@@ -123,6 +158,12 @@ def simulate(
         int, typer.Option(min=1, help="With --level full: at most this many Pythia events, reused.")
     ] = 20_000,
     seed: SeedOption = 1,
+    condition: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME=VALUE", help="Fix a condition of --library, as npv=20. Repeatable."
+        ),
+    ] = None,
 ) -> None:
     """Write simulated W or Z events, with no selection.
 
@@ -140,16 +181,17 @@ def simulate(
     )
     if library and level != Level.FAST:
         raise InputError("Only the fast simulation draws from a library. Leave out --library.")
+    recoil = RecoilLibrary.load(library) if library else None
+    fixed = _fixed_conditions(recoil, assignments("--condition", condition))
     kind: Any = boson.name
     with progress_bars() as progress:
         common: Any = {"seed": seed, "progress": progress}
         if level == Level.FULL:
             chunks = full_chunks(kind, events, generator, pool_events=min(pool, events), **common)
         else:
-            recoil = RecoilLibrary.load(library) if library else None
             chunks = simulate_chunks(
                 kind, events, generator, settings.lepton_model, recoil,
-                level=level.value, pythia=pythia, **common,
+                level=level.value, pythia=pythia, conditions=fixed, **common,
             )  # fmt: skip
         rows = write_events(out, chunks)
     cause = "acceptance and the identification" if level == Level.FULL else "efficiencies"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -24,6 +25,11 @@ if TYPE_CHECKING:
 SettingsArgument = Annotated[Path, typer.Argument(metavar="FILE.toml", help="The settings.")]
 
 
+class Collider(StrEnum):
+    TEVATRON = "tevatron"
+    LHC13 = "lhc13"
+
+
 def _run(settings: Path, out: Path, **options: Any) -> Result:
     from d0recoil.analysis import Analysis
 
@@ -41,6 +47,8 @@ def _run(settings: Path, out: Path, **options: Any) -> Result:
 
 def _show(result: Result, out: Path) -> None:
     say("\n{z:,} Z events in the library, {w:,} W candidates\n".format(**result.events))
+    for each in result.calibration.values():
+        say(f"{each.summary()}\n")
     for table in reversed(result.tables()):
         show_table(table)
     say(f"Report: {out / 'report.html'}")
@@ -70,22 +78,35 @@ def run(
 
 
 def demo(
+    context: typer.Context,
     out: FolderOption = Path("demo"),
     z_events: Annotated[int, typer.Option(min=1, help="Z events in the library.")] = 18_000,
     w_events: Annotated[int, typer.Option(min=1, help="W candidates.")] = 500_000,
     seed: SeedOption = 1,
     workers: WorkersOption = None,
+    collider: Annotated[
+        Collider, typer.Option(help="lhc13 has 50,000 Z and 250,000 W events by default.")
+    ] = Collider.TEVATRON,
 ) -> None:
-    """Simulate 1/fb of Tevatron data, and measure it as `run` does."""
+    """Simulate data, and measure them as `run` does.
+
+    The Tevatron's are 1/fb. The LHC's have pile-up, a top background and a mistuned simulation.
+    """
+    from d0recoil.analysis import lhc_demo
     from d0recoil.analysis.demo import MASS, WIDTH, write_demo
 
+    sizes: dict[str, Any] = {
+        name: size
+        for name, size in {"z_events": z_events, "w_events": w_events}.items()
+        if getattr(context.get_parameter_source(name), "name", None) != "DEFAULT"
+    }
+    true = lhc_demo.DATA.generator
+    mass, width = (true.mass, true.width) if collider == Collider.LHC13 else (MASS, WIDTH)
     with progress_bars() as progress:
-        settings = write_demo(
-            out, z_events=z_events, w_events=w_events, seed=seed, progress=progress
-        )
+        settings = write_demo(out, collider=collider.value, seed=seed, progress=progress, **sizes)
         result = _run(settings, out, workers=workers, progress=progress)
     _show(result, out)
-    say(f"The pseudo-data were made with a mass of {MASS} GeV and a width of {WIDTH} GeV.")
+    say(f"The pseudo-data were made with a mass of {mass} GeV and a width of {width} GeV.")
 
 
 def library(

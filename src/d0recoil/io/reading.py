@@ -10,13 +10,14 @@ import awkward as ak
 import numpy as np
 
 from d0recoil._typing import Booleans
+from d0recoil.errors import warn
 from d0recoil.events.cutflow import Selected
 from d0recoil.events.flatten import flat_columns
 from d0recoil.events.records import Boson
 from d0recoil.events.selection import Selection
 from d0recoil.io.files import explained, file_format
 from d0recoil.io.sample import Sample
-from d0recoil.io.survey import STREAMS, Piece, read_pieces, report, survey
+from d0recoil.io.survey import STREAMS, WIDE_CHUNK, Piece, read_pieces, report, survey
 from d0recoil.io.tables import close_tables, open_table
 from d0recoil.parsing.decays import TELLING_EVENTS, commoner_boson
 from d0recoil.parsing.families import match_columns
@@ -28,6 +29,7 @@ from d0recoil.parsing.tally import Chunk, Tally, rows_read
 from d0recoil.parsing.values import UnitCheck
 
 CHUNK_SIZE = 200_000
+_MANY_COLUMNS = 50
 
 
 class GeneratorChunk(NamedTuple):
@@ -164,6 +166,22 @@ def _with_columns(piece: Piece) -> Iterator[tuple[dict[str, Any] | None, Chunk]]
         for columns, some in zip(whole, numbers, strict=False):
             yield columns, plan.convert(some or columns, check)
         check.conclude()
+
+
+def read_whole_rows(sample: Sample, size: int = CHUNK_SIZE) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Every row and column of ROOT, Parquet or CSV files, in chunks, each with its file's path."""
+    try:
+        for path in sample.paths():
+            table: Any
+            with explained(path), open_table(path, kind := file_format(path), sample.tree) as table:
+                if table is None:
+                    warn(f"{path}: the file is empty, and adds no events.")
+                    continue
+                rows = min(size, WIDE_CHUNK) if len(table.names) > _MANY_COLUMNS else size
+                whole = table.whole_rows(rows) if kind == "CSV" else table.chunks(table.names, rows)
+                yield from ((path, columns) for columns in whole)
+    finally:
+        close_tables()
 
 
 def _likely_boson(sample: Sample) -> Boson:

@@ -24,7 +24,7 @@ from d0recoil.parsing.weights import NamedWeights
 STREAMS = {"LHE": lhe_events, "HepMC": hepmc_events}
 _TELLING = 100  # values without a usable one, which show that a file never filled the column
 _FIRST_ROWS = 1000  # which show what a column of weights holds
-_WIDE_CHUNK = 20_000  # rows, where each may have a thousand columns or particles
+WIDE_CHUNK = 20_000  # rows, where each may have a thousand columns or particles
 
 
 class Place(NamedTuple):
@@ -110,7 +110,7 @@ def _look(
                 rows = next(table.chunks([*plan.needed(), *plan.spare], _FIRST_ROWS))
                 plan, unused = plan.settled(rows), plan.unused_weights(rows)
             if not plan.layout.leptons or plan.truth or plan.weight_sets:
-                size = min(size, _WIDE_CHUNK)
+                size = min(size, WIDE_CHUNK)
             spans = table.spans(plan.needed(), size)
             return _File(
                 [Piece(Place(path, kind, sample.tree, s, size), request, plan) for s in spans],

@@ -15,12 +15,15 @@ from d0recoil.kinematics import momenta
 from d0recoil.parsing.columns import Column, Lists, as_column, field_names, flat_values, listing
 from d0recoil.parsing.convert import four_vector
 from d0recoil.parsing.decays import (
+    BOSONS,
+    FLAVOURS,
     ONLY_ONE,
     PARTS,
     TAU,
     Decays,
     Particles,
     boson_momenta,
+    commoner_boson,
     event_sums,
     find_decays,
     fsr_photons,
@@ -36,7 +39,7 @@ GENPART = tuple(
 )
 FLAGS = "GenPart_statusFlags"
 _DELPHES = tuple(f"Particle.{part}" for part in ("PT", "Eta", "Phi", "Mass", "PID", "Status", "M1"))
-_HIGGS = 25
+_TOP, _HIGGS = 6, 25
 _NEUTRINOS = (12, 14, 16)
 _PRODUCTS: dict[Any, tuple[int, ...]] = {"W": (11, 13, TAU), "Z": (11, 13, TAU, *_NEUTRINOS)}
 _CLUSTER = 0.1  # ΔR within which a calorimeter counts a photon as part of an electron
@@ -88,15 +91,19 @@ class TrueBoson(NamedTuple):
     boson, visible
         Four-vectors in GeV: the boson before FSR, and its visible part. NaN where not ``found``.
     found
-        Whether the event has exactly one such boson.
+        Whether the event has exactly one such boson, and no top quark.
     cutflow
         How many events have none, and how many have several.
+    fsr
+        The part of ``visible`` that a detector sees in the recoil: the FSR photons of muons and
+        taus, and those of electrons beyond ΔR = 0.1.
     """
 
     boson: ak.Array
     visible: ak.Array
     found: Booleans
     cutflow: CutFlow
+    fsr: ak.Array
 
 
 def _less_neutrinos(particles: Particles, parents: Integers) -> Floats:
@@ -131,8 +138,8 @@ def _in_clusters(particles: Particles, decays: Decays, photons: Integers) -> Int
     return photons[near]
 
 
-def _find(particles: Particles, kind: str | None) -> tuple[Floats, Floats, dict[str, Booleans]]:
-    """Rows of the boson and of its visible part, and the cuts that say where they hold."""
+def _find(particles: Particles, kind: str | None) -> tuple[list[Floats], dict[str, Booleans]]:
+    """Rows of the boson, its visible part and its out-of-cone FSR, and the cuts that say where they hold."""
     higgs = particles.last_copies(_HIGGS)[: None if kind in (None, "H") else 0]
     kinds = [each for each in _PRODUCTS if kind in (None, each)]
     some = [find_decays(particles, each, _PRODUCTS[each]) for each in kinds]
@@ -141,10 +148,32 @@ def _find(particles: Particles, kind: str | None) -> tuple[Floats, Floats, dict[
     decays = lone_decays(particles, every)
     photons = fsr_photons(particles, decays)
     boson = boson_momenta(particles, decays, photons) + event_sums(particles, higgs)
-    parts = [higgs, decays.l1, decays.l2, _in_clusters(particles, decays, photons)]
+    visible = _less_neutrinos(particles, np.concatenate([higgs, decays.l1, decays.l2, photons]))
+    stray = event_sums(particles, np.setdiff1d(photons, _in_clusters(particles, decays, photons)))
     number = particles.count(higgs) + particles.count(every.l1)
     cuts = {f"has a true {kind or 'boson'}": number > 0, ONLY_ONE: number == 1}
-    return boson, _less_neutrinos(particles, np.concatenate(parts)), cuts
+    # The hadrons of a top event do not recoil against its boson.
+    cuts["has no top quark"] = particles.count(particles.species[:-1] == _TOP) == 0
+    return [boson, visible, stray], cuts
+
+
+def process_of(particles: Particles) -> str:
+    """What most of these events are: "Z" or "W" to electrons or muons, "top", or "other"."""
+
+    def mostly(species: tuple[int, ...], least: int = 1) -> bool:
+        found = np.concatenate([particles.last_copies(each) for each in species])
+        return bool(2 * np.count_nonzero(particles.count(found) >= least) > len(particles))
+
+    if mostly((_TOP,)):
+        return "top"
+    if mostly((_HIGGS,)) or mostly(tuple(BOSONS.values()), 2):
+        return "other"
+    boson = commoner_boson(particles)
+    if boson is None:
+        return "other"
+    # An inclusive sample has each flavour in a third of its events, and one of QCD has few decays.
+    decays = find_decays(particles, boson, FLAVOURS[None]).l1
+    return boson if 10 * len(decays) > len(particles) else "other"
 
 
 def truth_columns(
@@ -178,9 +207,9 @@ def true_boson(particles: Any, boson: Literal["W", "Z", "H"] | None = None) -> T
     Returns
     -------
     TrueBoson
-        The visible part of a W or Z is what a detector measures as its leptons: muons after FSR,
-        electrons with their photons within ΔR = 0.1, and taus less their neutrinos. That of a
-        Higgs boson is the boson less the neutrinos from its taus, W and Z bosons.
+        The visible part of a W or Z is its charged leptons with all their FSR photons, less the
+        neutrinos of taus: all that `RecoilCorrection.met` must leave as it is. That of a Higgs
+        boson is the boson less the neutrinos from its taus, W and Z bosons.
     """
     if boson not in (None, "W", "Z", "H"):
         raise InputError(f"The boson must be 'W', 'Z' or 'H', not {boson!r}.")
@@ -192,8 +221,13 @@ def true_boson(particles: Any, boson: Literal["W", "Z", "H"] | None = None) -> T
     if missing := [theirs[name] for name in GENPART if theirs[name] not in fields]:
         raise InputError(f"The true boson needs {listing(missing)}. Found: {listing(fields)}.")
     columns = {k: as_column(name, particles[name]) for k, name in theirs.items() if name in fields}
-    whole, visible, cuts = _find(genpart_events(columns, Units()), boson)
-    found, cutflow = count_cuts(len(whole), None, cuts)
-    whole, visible = (np.where(found, rows.T, np.nan) for rows in (whole, visible))
-    vectors = (momenta(**dict(zip(PARTS, rows, strict=True))) for rows in (whole, visible))
-    return TrueBoson(next(vectors), next(vectors), found, cutflow)
+    return find_true_boson(genpart_events(columns, Units()), boson)
+
+
+def find_true_boson(particles: Particles, kind: str | None = None) -> TrueBoson:
+    parts, cuts = _find(particles, kind)
+    found, cutflow = count_cuts(len(particles), None, cuts)
+    boson, visible, fsr = (
+        momenta(**dict(zip(PARTS, np.where(found, rows.T, np.nan), strict=True))) for rows in parts
+    )
+    return TrueBoson(boson, visible, found, cutflow, fsr)

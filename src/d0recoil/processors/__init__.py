@@ -1,6 +1,7 @@
-"""coffea processors: a library from Z events, its overlay, and W histograms and templates."""
+"""coffea processors: a library or a correction, an overlay, and W histograms and templates."""
 
 from d0recoil.analysis.passes import HistogramOutput
+from d0recoil.processors.correction import CorrectionOutput, CorrectionProcessor
 from d0recoil.processors.library import LibraryOutput, LibraryProcessor
 from d0recoil.processors.outputs import ByDataset, Reader
 from d0recoil.processors.overlay import OverlayProcessor
@@ -8,6 +9,8 @@ from d0recoil.processors.w import TemplateOutput, TemplateProcessor, WProcessor
 
 __all__ = [
     "ByDataset",
+    "CorrectionOutput",
+    "CorrectionProcessor",
     "HistogramOutput",
     "LibraryOutput",
     "LibraryProcessor",

@@ -54,6 +54,7 @@ class Columns(dict[str, Any]):
         self._counters = {f"n{name}": name for name in lists if f"n{name}" not in self._paths}
         self.names = Names([*self._paths, *self._counters])
         self.origin: Mapping[str, Any] = events.layout.purelist_parameter("metadata") or {}
+        self.dataset: str = self.origin.get("dataset", "events")
 
     def __missing__(self, name: str) -> ak.Array:
         if name in self._counters:
@@ -78,6 +79,9 @@ class Processor(ProcessorABC, Generic[Kind]):
     @abstractmethod
     def _fill(self, chunk: Chunk, table: Columns) -> Kind: ...
 
+    def _reader(self, dataset: str) -> Reader:  # noqa: ARG002
+        return self.reader
+
     def process(self, events: ak.Array) -> ByDataset[Kind]:
         """The output of one chunk under its dataset's name, which is "events" if it has none."""
         if not isinstance(events, ak.Array):
@@ -89,8 +93,10 @@ class Processor(ProcessorABC, Generic[Kind]):
         if not events.fields and not len(events):
             return ByDataset()
         columns = Columns(events)
-        chunk = Plan.of(self.reader, self._request, columns.names).convert(columns)
-        return ByDataset({columns.origin.get("dataset", "events"): self._fill(chunk, columns)})
+        chunk = Plan.of(self._reader(columns.dataset), self._request, columns.names).convert(
+            columns
+        )
+        return ByDataset({columns.dataset: self._fill(chunk, columns)})
 
     def postprocess(self, accumulator: ByDataset[Kind]) -> ByDataset[Kind]:
         """Warn of what was dropped or looks wrong in each dataset as a whole."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import hist
@@ -11,18 +12,27 @@ import numpy as np
 from d0recoil._random import keys_from_numbers
 from d0recoil._settings import suggest
 from d0recoil._typing import Keys
-from d0recoil.analysis.overlay import exact_detector, new_columns, warn_unless_keyed
+from d0recoil.analysis.overlay import (
+    SeenKeys,
+    condition_counts,
+    condition_notices,
+    exact_detector,
+    key_numbers,
+    new_columns,
+    warn_unless_keyed,
+)
 from d0recoil.analysis.passes import HistogramOutput
+from d0recoil.analysis.recorded import Recorded
 from d0recoil.detector import Detector
 from d0recoil.errors import InputError
 from d0recoil.events.records import Boson, weights
 from d0recoil.kinematics import components, magnitude, momenta, u_parallel, u_perpendicular
-from d0recoil.parsing.columns import Lists, as_column
 from d0recoil.parsing.plan import Request
 from d0recoil.parsing.tally import Chunk
 from d0recoil.processors.outputs import Columns, Processor, Reader
 from d0recoil.processors.w import checked_seed, digest, portable
 from d0recoil.recoil import RecoilLibrary, RecoilModel
+from d0recoil.recoil.model import KeyedModel
 
 
 def _default_axes(boson: Boson) -> dict[str, list[Any]]:
@@ -39,6 +49,15 @@ def _default_axes(boson: Boson) -> dict[str, list[Any]]:
     }
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _OverlayOutput(HistogramOutput):
+    seen: SeenKeys
+
+    def notices(self) -> list[str]:
+        conditions = condition_notices(self.counts, self.cutflow.passed)
+        return [*super().notices(), *self.seen.notices(), *conditions]
+
+
 class OverlayProcessor(Processor[HistogramOutput]):
     """Give generator events a recoil, and histogram them with no selection.
 
@@ -50,7 +69,8 @@ class OverlayProcessor(Processor[HistogramOutput]):
     recoil
         A library, of which only the sampler is kept, or any other recoil model.
     reader
-        A `Reader` or a dict of its keys.
+        A `Reader` or a dict of its keys. A library's conditions come from its ``columns``, or as
+        the library's Z events had them. One that the events lack is averaged over.
     boson
         "W" or "Z".
     detector
@@ -60,7 +80,8 @@ class OverlayProcessor(Processor[HistogramOutput]):
         For each name, a list of hist axes. Each is named after a column of ``d0recoil overlay``,
         or ``boson_pt``, ``u_parallel`` or ``u_perpendicular``. All are in GeV.
     key
-        A column of event numbers. By default an event is known by its file and entry.
+        A column of event numbers, or several such as ``("run", "luminosityBlock", "event")``.
+        By default an event is known by its file and entry.
     seed
         Chooses another draw for every event.
     """
@@ -73,13 +94,18 @@ class OverlayProcessor(Processor[HistogramOutput]):
         boson: Boson = "W",
         detector: Detector | None = None,
         histograms: Mapping[str, Sequence[Any]] | None = None,
-        key: str | None = None,
+        key: str | Sequence[str] | None = None,
         seed: int = 0,
     ) -> None:
         if detector is None and isinstance(recoil, RecoilLibrary):
             detector = exact_detector(recoil)
         self.detector = Detector.model_validate(detector or {"preset": "ideal"})
-        super().__init__(reader, Request(boson, generator=True, lepton=self.detector.lepton))
+        made = recoil.provenance if isinstance(recoil, RecoilLibrary) else {}
+        recorded = Recorded.of([made.get("settings", {})], ["z"], {})
+        names = recoil.conditions.names if isinstance(recoil, KeyedModel) else ()
+        wanted = tuple((name, text) for name in names for text in (*recorded.texts(name), name))
+        request = Request(boson, generator=True, lepton=self.detector.lepton, wanted=wanted)
+        super().__init__(reader, request)
         self.recoil, self.seed = portable(recoil), checked_seed(seed)
         warn_unless_keyed(recoil)
         self.boson, self.key = boson, key
@@ -90,11 +116,9 @@ class OverlayProcessor(Processor[HistogramOutput]):
 
     def _numbers(self, table: Columns, rows: int) -> Keys:
         origin = table.origin
-        if self.key is not None:
-            values = as_column(self.key, table[table.names.require(self.key, "key")])
-            if isinstance(values, Lists) or values.dtype.kind not in "iu":
-                raise InputError(f"The key {self.key!r} must have an integer in every row.")
-            return values.astype(np.uint64)
+        if self.key:
+            key = [self.key] if isinstance(self.key, str) else self.key
+            return key_numbers([table.names.require(x, "key") for x in key], table, table.names)
         if rows and origin.get("entrystop", -1) - origin.get("entrystart", 0) != rows:
             raise InputError(
                 "These events are not a whole chunk from coffea's Runner, so their entries are not "
@@ -123,6 +147,10 @@ class OverlayProcessor(Processor[HistogramOutput]):
             hists[name] = hist.Hist(*axes, storage=hist.storage.Weight())
             hists[name].fill(*(columns[axis.name] for axis in axes), weight=weight)
         borrowed = int(np.count_nonzero(columns.get("recoil_borrowed", ())))
-        return HistogramOutput.of(
-            chunk._replace(counts={**chunk.counts, "borrowed": borrowed}), hists=hists
-        )
+        counts = {
+            **chunk.counts,
+            **condition_counts(self.recoil, chunk.events),
+            "borrowed": borrowed,
+        }
+        seen = SeenKeys.of(keys if self.key else keys[:0])
+        return _OverlayOutput.of(chunk._replace(counts=counts), hists=hists, seen=seen)

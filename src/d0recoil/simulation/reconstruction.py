@@ -37,9 +37,16 @@ from d0recoil.detector.smearing import (
     shift_eta,
 )
 from d0recoil.detector.table import Segments, multiply, segments
-from d0recoil.events.records import require_kind
+from d0recoil.events.records import RESERVED, require_kind
 from d0recoil.kinematics import column, field
-from d0recoil.recoil.model import RECOIL_STREAMS, Columns, RecoilModel, draw_columns
+from d0recoil.recoil.model import (
+    RECOIL_STREAMS,
+    Columns,
+    KeyedModel,
+    RecoilModel,
+    conditions_in,
+    draw_columns,
+)
 
 _VERTEX_STREAM = RECOIL_STREAMS
 ACCEPTANCE_STREAM = RECOIL_STREAMS + 1
@@ -55,6 +62,7 @@ class Truth(NamedTuple):
     boson_px: Floats
     boson_py: Floats
     isolated: Floats  # the efficiency for these photons, or empty if the detector has none
+    named: ak.Array | None  # the records' further columns, if any: the recoil may depend on them
 
     @classmethod
     def of(cls, generated: ak.Array, n_leptons: int, detector: Detector) -> Truth:
@@ -63,7 +71,8 @@ class Truth(NamedTuple):
         dressed, isolated = dress(generated, n_leptons, detector), ABSENT
         if (table := detector.efficiency.photons) is not None:
             isolated = table(ring_fractions(generated, dressed, detector)).prod(axis=0)
-        return cls(*dressed, px, py, isolated)
+        further = [name for name in generated.fields if name not in (*RESERVED, "weight")]
+        return cls(*dressed, px, py, isolated, generated[further] if further else None)
 
 
 class _Geometry(NamedTuple):
@@ -137,10 +146,15 @@ def reconstruct(
     With ``max_eta``, only those whose leptons all lie within that detector η are kept.
     """
     limit = math.inf if max_eta is None else math.sinh(min(max_eta, 50))
+    given = None
+    if truth.named is not None and isinstance(recoil, KeyedModel) and recoil.conditions.names:
+        given = conditions_in(recoil, truth.named[first : first + len(keys)])
+    vectors = truth.leptons, truth.boson_px, truth.boson_py
     rows, keys, vertex_z, leptons, px, py = _measure_leptons(
-        truth, first, keys, model.geometry, model.smearing, limit
+        vectors, first, keys, model.geometry, model.smearing, limit
     )
-    drawn = draw_columns(recoil, px, py, keys)
+    given = given and {name: values[rows - first] for name, values in given.items()}
+    drawn = draw_columns(recoil, px, py, keys, given)
     hadrons = drawn["px"], drawn["py"], drawn.get("sum_et", ABSENT), drawn.get("luminosity", ABSENT)
     ux, uy, sum_et, efficiency = _add_hadrons(
         truth.stray, rows, keys, vertex_z, leptons, hadrons, model.surroundings
@@ -168,10 +182,15 @@ def _take(values: Floats, rows: Integers) -> Floats:
 
 @kernel
 def _measure_leptons(
-    truth: Truth, first: int, keys: Keys, geometry: _Geometry, smearing: Smearing, limit: float
+    vectors: tuple[Floats, Floats, Floats],
+    first: int,
+    keys: Keys,
+    geometry: _Geometry,
+    smearing: Smearing,
+    limit: float,
 ) -> tuple[Integers, Keys, Floats, Floats, Floats, Floats]:
     """The accepted rows, and their keys, vertices, leptons, and the boson's px and py."""
-    true, stop = truth.leptons, first + len(keys)
+    (true, true_px, true_py), stop = vectors, first + len(keys)
     vertex_z = scatter(keys, _VERTEX_STREAM, geometry.vertex_spread, 0.0)
     sinh_eta, outside = [], np.zeros(len(keys), np.bool_)
     for n in range(len(true)):
@@ -198,7 +217,7 @@ def _measure_leptons(
         momentum = _take(true[n, 0], rows), _take(true[n, 1], rows), _take(true[n, 2], rows)
         stream = _LEPTON_STREAM + n * STREAMS_PER_LEPTON
         measure_lepton(momentum, smearing, kept_keys, stream, leptons[n])
-    boson_px, boson_py = _take(truth.boson_px, rows), _take(truth.boson_py, rows)
+    boson_px, boson_py = _take(true_px, rows), _take(true_py, rows)
     return rows, kept_keys, vertex_z, leptons, boson_px, boson_py
 
 
