@@ -66,7 +66,7 @@ class DecayLayout:
         return first * np.exp(1j * second * self.units.to_radians) * self.units.to_gev
 
     def hardest(self, table: Table, size: int) -> Any:
-        """Each event's two hardest identified leptons of the collections, or 0 for each it lacks."""
+        """Each event's two hardest identified leptons of the collections, or 0 for none."""
         owners, values = [np.empty(0, int)], [np.empty(0, complex)]
         for columns, cut in self.collections:
             lists: Any = {name: formula(table) for name, formula in columns.items()}

@@ -105,9 +105,9 @@ class SeenKeys:
             return []
         return [
             (
-                f"The keys repeat: about {1 - different / self.events:.0%} of {self.events:,} events "
-                "have the key of another, and so its random numbers. Give keys that differ, such as "
-                "the run, block and event numbers together, or none."
+                f"The keys repeat: about {1 - different / self.events:.0%} of {self.events:,} "
+                "events have the key of another, and so its random numbers. Give keys that differ, "
+                "such as the run, block and event numbers together, or none."
             )
         ]
 

@@ -73,7 +73,7 @@ def overlay(
         list[str] | None,
         typer.Option(
             metavar="COLUMN",
-            help="Event numbers that fix each event's recoil. Several as run,luminosityBlock,event.",
+            help="Event numbers that fix each recoil. Several as run,luminosityBlock,event.",
         ),
     ] = None,
     prefix: PrefixOption = "",

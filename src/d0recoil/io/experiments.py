@@ -79,14 +79,14 @@ def likeliest_collection(rows: FirstRows) -> str | None:
     return max(counts, key=lambda each: counts[each], default=None)
 
 
-def identification(rows: FirstRows, prefix: str) -> tuple[str, str]:
-    """The commoner flavour in a collection, and a common cut for it, which may be empty."""
+def identification(rows: FirstRows, prefix: str, wanted: str | None = None) -> tuple[str, str]:
+    """The ``wanted`` or commoner flavour in a collection, and a common cut, which may be empty."""
     lepton = "muon" if prefix.lower().startswith("mu") else "electron"
     cuts = rows.filled(_TIGHT.get(prefix, ()))
     mixed = re.fullmatch("l|leps?|leptons?", prefix.lower())
     if mixed and (name := rows.names.find(f"{prefix}_type", f"{prefix}_pdgId")):
         kinds = np.abs(flat_values(rows(name)))
-        lepton = "muon" if np.sum(kinds == 13) >= np.sum(kinds == 11) else "electron"
+        lepton = wanted or ("muon" if np.sum(kinds == 13) >= np.sum(kinds == 11) else "electron")
         cuts += rows.filled([f"(abs({_quoted(name)}) == {13 if lepton == 'muon' else 11})"])
     return lepton, " & ".join(cuts)
 

@@ -12,6 +12,7 @@ import numpy as np
 from d0recoil.errors import InputError
 from d0recoil.events.records import Boson
 from d0recoil.io import experiments
+from d0recoil.io.contents import Contents, look_inside
 from d0recoil.io.experiments import LEPTON, FirstRows
 from d0recoil.io.files import Format, explained, file_format
 from d0recoil.io.lhe import lhe_header
@@ -21,7 +22,7 @@ from d0recoil.io.tables import Table, close_tables, open_root, open_table, tree_
 from d0recoil.parsing.columns import Column, flat_values, listing
 from d0recoil.parsing.decays import FLAVOURS, TELLING_EVENTS, Particles, commoner_boson, find_decays
 from d0recoil.parsing.families import match_columns
-from d0recoil.parsing.genpart import genpart_events, genpart_names
+from d0recoil.parsing.genpart import genpart_events, genpart_names, process_of
 from d0recoil.parsing.layout import Layout
 from d0recoil.parsing.naming import Names, folded
 from d0recoil.parsing.plan import Request, choose_layout
@@ -84,6 +85,7 @@ class Guess:
     generated: dict[str, Stated] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     incomplete: InputError | None = None
+    contents: Contents = field(default_factory=Contents)
 
     def assume(self, setting: str, value: Any, reason: str) -> None:
         self.settings[setting], self.doubts[setting] = value, reason
@@ -141,10 +143,15 @@ def _guess_generator(particles: Particles | None) -> Guess | None:
     return Guess(("generator",), lepton=lepton, simulated=True, generated=stated)
 
 
-def _guess_collection(guess: Guess, rows: FirstRows) -> None:
-    if prefix := experiments.likeliest_collection(rows):
-        guess.assume("leptons", prefix, "the collection with the most hard leptons")
-        guess.lepton, cut = experiments.identification(rows, prefix)
+def _guess_collection(guess: Guess, rows: FirstRows, data: Guess | None) -> None:
+    if data and data.settings["leptons"] not in rows.names.collections():
+        data = None
+    if prefix := data.settings["leptons"] if data else experiments.likeliest_collection(rows):
+        reason = "as in the data" if data else "the collection with the most hard leptons"
+        guess.assume("leptons", prefix, reason)
+        guess.lepton, cut = experiments.identification(rows, prefix, data.lepton if data else None)
+        if data and (own := data.settings.get("lepton_cut")) and rows.filled([own]):
+            cut = own
         if cut:
             guess.assume("lepton_cut", cut, "a common identification")
         guess.collider = experiments.collider(rows, prefix)
@@ -170,15 +177,17 @@ def _skeleton(guess: Guess, found: dict[str, str], names: Names, errors: dict[Ro
     return guess
 
 
-def _guess_table(table: Table | None) -> Guess:
+def _guess_table(table: Table | None, data: Guess | None) -> Guess:
     if table is None:
         raise InputError("The file is empty.")
     rows, guess = FirstRows(table), Guess(())
     names = rows.names
     if not any(name.startswith(("l_p", "l1_p")) for name in match_columns(Reader(), names)):
-        _guess_collection(guess, rows)
+        _guess_collection(guess, rows, data)
+    process = None
     if particles := genpart_names(names):
-        guess.truth = _guess_generator(genpart_events(rows.of(particles, TELLING_EVENTS), Units()))
+        listed = genpart_events(rows.of(particles, TELLING_EVENTS), Units())
+        guess.truth, process = _guess_generator(listed), process_of(listed)
     reader = Reader(leptons=guess.settings.get("leptons"))
     found = match_columns(reader, names)
     found |= _likely_columns(names, found)
@@ -209,6 +218,11 @@ def _guess_table(table: Table | None) -> Guess:
     if reader.leptons:
         veto = experiments.veto(rows, reader.leptons, guess.settings["unit"])
         guess.assume("lepton_veto", veto, "a second, softer lepton marks a Z")
+    if "generator" not in guess.roles:
+        guess.contents = look_inside(
+            rows, guess.settings, "Z" if "z" in guess.roles else "W", process
+        )
+        guess.simulated |= guess.contents.has_truth
     return guess
 
 
@@ -220,8 +234,11 @@ def _guess_stream(path: str, kind: Format) -> Guess:
     return guess
 
 
-def guess_file(path: str) -> list[Guess]:
-    """A guess for each tree of the file that we can read, or else a skeleton for one."""
+def guess_file(path: str, data: Guess | None = None) -> list[Guess]:
+    """A guess for each tree of the file that we can read, or else a skeleton for one.
+
+    A simulation holds both flavours, so it takes the collection of leptons that ``data`` has.
+    """
     with explained(path), ExitStack() as stack:
         stack.callback(close_tables)
         if (kind := file_format(path)) in STREAMS:
@@ -234,7 +251,7 @@ def guess_file(path: str) -> list[Guess]:
         for tree in sorted(sizes, key=lambda name: -sizes[name]) or [None]:
             try:
                 with open_table(path, kind, tree) as table:
-                    guesses.append(guess := _guess_table(table))
+                    guesses.append(guess := _guess_table(table, data))
             except InputError as error:
                 errors.append(error)
                 continue

@@ -139,7 +139,7 @@ def _in_clusters(particles: Particles, decays: Decays, photons: Integers) -> Int
 
 
 def _find(particles: Particles, kind: str | None) -> tuple[list[Floats], dict[str, Booleans]]:
-    """Rows of the boson, its visible part and its out-of-cone FSR, and the cuts that say where they hold."""
+    """Rows of the boson, its visible part and its out-of-cone FSR, and the cuts on them."""
     higgs = particles.last_copies(_HIGGS)[: None if kind in (None, "H") else 0]
     kinds = [each for each in _PRODUCTS if kind in (None, each)]
     some = [find_decays(particles, each, _PRODUCTS[each]) for each in kinds]

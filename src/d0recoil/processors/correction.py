@@ -24,7 +24,7 @@ from d0recoil.recoil import Conditions
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class CorrectionOutput(Tally):
-    """One dataset's selected Z events as ``recoils``, a `CorrectionInput`, and their ``cutflow``."""
+    """A dataset's selected Z events as ``recoils``, a `CorrectionInput`, and their ``cutflow``."""
 
     _SHARED = ("selection", "radius")
 
