@@ -94,9 +94,11 @@ def test_the_true_boson_and_its_visible_part():
     nothing = [complex(np.nan, np.nan)] * 2
     boson, visible = (np.asarray(each.px + 1j * each.py) for each in truth[:2])
     np.testing.assert_allclose(boson, [8 + 3j, 9 + 5j, 8 + 3j, 20, 20, 10 + 4j, 9 + 5j, *nothing])
-    expected = [40, 9, 18, 5 - 1j, 50 + 20j, 10 + 4j, 0, *nothing]
+    np.testing.assert_allclose(truth.fsr.px[:4] + 1j * truth.fsr.py[:4], [3, 5j, 2, 0], atol=1e-12)
+    expected = [43, 9 + 5j, 20, 5 - 1j, 50 + 20j, 10 + 4j, 0, *nothing]
     np.testing.assert_allclose(visible, expected, atol=1e-12)
-    assert (truth.found.tolist(), counts(truth.cutflow)) == ([True] * 7 + [False] * 2, [9, 8, 7])
+    assert (truth.found.tolist(), counts(truth.cutflow)) == ([True] * 7 + [False] * 2, [9, 8, 7, 7])
+    assert not true_boson(genpart([*W_MUON, (6, -1, 50, 0)])).found[0]
     flat = {f"GenPart_{name}": events[name] for name in events.fields}
     assert np.flatnonzero(true_boson(flat, "H").found).tolist() == [3, 4]
     assert np.flatnonzero(true_boson(flat, "W").found).tolist() == [0, 2]
@@ -138,6 +140,7 @@ def test_nanoaod_gives_the_visible_part_that_its_status_flags_mark(data_dir):
     muons = (species == 13) & (events.GenPart_status == 1) & (flags & 1 << 8 > 0)
     of_taus = (flags & 1 << 10 > 0) & (species != 12) & (species != 14) & (species != 16)
     pt, phi = events.GenPart_pt[muons | of_taus], events.GenPart_phi[muons | of_taus]
-    miss = np.abs(truth.visible.px + 1j * truth.visible.py - ak.sum(pt * np.exp(1j * phi), axis=1))
+    bare = truth.visible - truth.fsr
+    miss = np.abs(bare.px + 1j * bare.py - ak.sum(pt * np.exp(1j * phi), axis=1))
     assert ak.sum(ak.any(of_taus, axis=1)) == 18
     assert ak.max(miss[ak.num(pt) > 0]) < 0.7  # rounding: 0.004 in φ, for taus of up to 90 GeV

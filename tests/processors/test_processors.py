@@ -308,6 +308,7 @@ def test_mistakes_are_named(folder, library, bins, outputs):
 def test_the_examples_of_the_manual_run(nano, monkeypatch):
     monkeypatch.chdir(nano)
     page = (Path(__file__).parents[2] / "docs" / "coffea-dask.md").read_text("utf-8")
+    page = re.sub(r"## Correcting.*?\n## ", "", page, flags=re.DOTALL)  # it has a test of its own
     code = "\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL))
     names = {}
     with pytest.warns(AnalysisWarning, match="rests on only|no FSR photons|library is small"):

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import json
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any
 
 from d0recoil.analysis.correction_stage import fit_correction
-from d0recoil.analysis.passes import CorrectionPass
+from d0recoil.analysis.passes import CorrectionPass, failures, sample_checks
 from d0recoil.analysis.reading import request
 from d0recoil.analysis.settings import AnalysisSettings
 from d0recoil.calibration import LeptonCorrection
+from d0recoil.checks import SampleChecks
 from d0recoil.correction import CorrectionInput, RecoilCorrection
 from d0recoil.detector import Detector
 from d0recoil.errors import InputError, gathered_warnings, warn
@@ -26,11 +27,12 @@ from d0recoil.recoil import Conditions
 class CorrectionOutput(Tally):
     """A dataset's selected Z events as ``recoils``, a `CorrectionInput`, and their ``cutflow``."""
 
-    _SHARED = ("selection", "radius")
+    _SHARED = ("selection", "detector")
 
     recoils: CorrectionInput
     selection: Selection
-    radius: float | None
+    detector: Detector
+    _checks: SampleChecks
     _readers: frozenset[str]  # as JSON, for `d0recoil apply` to find the same columns
 
     def correction(
@@ -67,6 +69,9 @@ class CorrectionOutput(Tally):
         }
         created = datetime.now(UTC).isoformat(timespec="seconds")
         with gathered_warnings():
+            for checks in (self._checks, simulation._checks):
+                warn(*failures(checks, checks.findings(self.detector, met_offset=False)))
+            warn(*failures(self._checks, [self._checks.shared_with(simulation._checks)]))
             return fit_correction(
                 {name: fraction for name, (_, fraction) in backgrounds.items()},
                 {"provenance": {"settings": settings, "created": created}},
@@ -88,7 +93,7 @@ class CorrectionProcessor(Processor[CorrectionOutput]):
         By dataset, the keys in which it differs from ``reader``. Its ``columns`` are added to
         those, as in ``{"dy": {"columns": {"weight": "genWeight * puWeight"}}}``.
     detector, selection
-        The cuts, and the ``radius`` for detector η. By default the cut is on plain η.
+        The cuts, and a lepton model for its ``radius``. By default the cut is on plain η.
     conditions
         What the correction is to depend on, as `Conditions` or its arguments. The reader's
         ``columns`` say where the files have them.
@@ -109,40 +114,47 @@ class CorrectionProcessor(Processor[CorrectionOutput]):
         leptons: Mapping[str, LeptonCorrection | None] | None = None,
     ) -> None:
         common, known = Reader.model_validate(reader or {}), Conditions.of(conditions)
+        model = Detector.model_validate(detector or {"preset": "ideal"})
         self._leptons = dict(leptons or {})
         settings = AnalysisSettings.model_validate(
             {
                 "z": common.sample,
                 "z_simulation": dict(common.sample),
+                "detector": model,
+                "generator": {"lepton": model.lepton},
                 "selection": selection or {},
                 "library": known.model_dump(),
                 "calibration": {"lepton": bool(self._leptons)},
             }
         )
-        radius = Detector.model_validate(detector or {"preset": "ideal"}).radius
-        super().__init__(common, replace(request(settings, "Z"), radius=radius))
-        self._pass = CorrectionPass(settings.selection, radius, known)
+        super().__init__(common, request(settings, "Z"))
+        self.detector, self.selection = settings.detector, settings.selection
+        self._simulation = [simulation] if isinstance(simulation, str) else list(simulation)
+        self._pass = CorrectionPass(self.selection, self.detector.radius, known)
         self._readers = {}
         for name, own in (readers or {}).items():
             keys = own.model_dump(exclude_unset=True) if isinstance(own, Reader) else dict(own)
             keys["columns"] = {**common.columns, **keys.get("columns", {})}
             self._readers[name] = common.replace(**keys)
-        for name in [simulation] if isinstance(simulation, str) else simulation:
+        for name in self._simulation:
             self._readers[name] = self._reader(name).replace(truth=True)
 
     def _reader(self, dataset: str) -> Reader:
         return self._readers.get(dataset, self.reader)
 
     def _fill(self, chunk: Chunk, table: Columns) -> CorrectionOutput:
-        leptons = self._leptons.get(table.dataset)
+        leptons, reader = self._leptons.get(table.dataset), self._reader(table.dataset)
+        role: Any = "Z simulation" if table.dataset in self._simulation else "Z data"
+        options = self.selection, self.detector.radius, bool(reader.leptons)
         events, flow = self._pass.selected(leptons.apply(chunk.events) if leptons else chunk.events)
         return CorrectionOutput.of(
             chunk,
             flow,
             recoils=self._pass.of_selected(events),
-            selection=self._pass.selection,
-            radius=self._pass.radius,
-            _readers=frozenset([self._reader(table.dataset).model_dump_json()]),
+            selection=self.selection,
+            detector=self.detector,
+            _checks=sample_checks(role, *options, chunk.events),
+            _readers=frozenset([reader.model_dump_json()]),
         )
 
     def postprocess(self, accumulator: ByDataset[CorrectionOutput]) -> ByDataset[CorrectionOutput]:
