@@ -6,6 +6,7 @@ python studies/sample_checks.py {slopes,alarms,power,control,split} [--events N]
 from __future__ import annotations
 
 import argparse
+import warnings
 from collections import Counter
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ from typing import Any, NamedTuple
 import awkward as ak
 import numpy as np
 
+from d0recoil import AnalysisWarning
 from d0recoil.checks import RecoilControl, SampleChecks, recoil_check, split_check
 from d0recoil.checks.cuts import steepest
 from d0recoil.checks.needs import needs
@@ -192,6 +194,7 @@ def power(size: int) -> None:
 
 def control(size: int) -> None:
     """The W control with a fresh library for each sample, and data of another mass."""
+    warnings.simplefilter("ignore", AnalysisWarning)  # of single events beyond the library's axes
     rng = np.random.default_rng(3)
     for name, experiment in EXPERIMENTS.items():
         response, detector = experiment.response(rng), experiment.detector

@@ -1,7 +1,8 @@
 """Checks of the samples, of a library and of the lepton model that need no truth."""
 
 from d0recoil.checks.comparison import Comparison
-from d0recoil.checks.control import RecoilCheck, RecoilControl, recoil_check
+from d0recoil.checks.control import RecoilControl, recoil_check
+from d0recoil.checks.control_result import RecoilCheck
 from d0recoil.checks.edge import Tails
 from d0recoil.checks.finding import Finding
 from d0recoil.checks.sample import SampleChecks

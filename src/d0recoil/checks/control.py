@@ -4,20 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import awkward as ak
 import numpy as np
 
-from d0recoil._html import html_table
 from d0recoil._typing import Floats, Integers
-from d0recoil.checks.comparison import Comparison, binned_covariance, choose_edges, compare
-from d0recoil.checks.finding import ALARM, Finding
+from d0recoil.checks.comparison import binned_covariance, choose_edges, compare
+from d0recoil.checks.control_result import RecoilCheck
 from d0recoil.checks.spectrum import Grid, Spectrum, coarse_asinh, merged
 from d0recoil.errors import InputError
 from d0recoil.events import Selection
 from d0recoil.events.records import require_kind, weights
-from d0recoil.fitting.results import goodness
 from d0recoil.kinematics import column, components, magnitude
 
 # In asinh of the value, which suits any column: bins of 1/64 near 0, and of 1.6% far from it.
@@ -31,21 +28,6 @@ _MASS_SHIFT = 0.02
 # The relative difference in each bin that counts as one standard deviation, however many events.
 _HARMLESS = dict.fromkeys(_RECOIL, 0.01) | {"met_phi": 0.03}
 _HARMLESS_ELSEWHERE = 0.1
-_RECOIL_ADVICE = (
-    "The recoil of the W data differs from that of the simulated candidates, which comes from the "
-    "library or the correction ({}). The fits can be wrong by hundreds of MeV or more. Check that "
-    "the Z and W files have the same run period, pile-up and kind of MET; then the backgrounds, "
-    "and the generator's boson pT."
-)
-_PHI_ADVICE = (
-    "The direction of MET in the W data differs from that of the simulated candidates ({}), as "
-    "with an offset of MET or a lepton efficiency that varies in φ. Correct MET in x and y, or "
-    "give conditions in [library]."
-)
-_COLUMN_ADVICE = (
-    "The W data and the simulated candidates differ in a column that the recoil may depend on "
-    "({}). Check that the samples belong together, and the simulation's pile-up weights."
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,81 +79,13 @@ class RecoilControl:
 
     def __add__(self, other: RecoilControl) -> RecoilControl:
         _require_alike(self, other)
-        spectra, marginal = (
-            merged(self.spectra, other.spectra),
-            merged(self.marginal, other.marginal),
-        )
-        return replace(self, spectra=spectra, marginal=marginal)
+        spectra = merged(self.spectra, other.spectra)
+        return replace(self, spectra=spectra, marginal=merged(self.marginal, other.marginal))
 
 
 def _require_alike(first: RecoilControl, second: RecoilControl) -> None:
     if first.selection != second.selection:
         raise InputError("The control histograms have different selections. Use one for all.")
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class RecoilCheck:
-    """The ``comparisons`` by name. Those in ``untested`` are shown, but cannot fail.
-
-    ``data`` and ``simulated`` hold the two sides' fine histograms, for the plot.
-    """
-
-    comparisons: Mapping[str, Comparison]
-    untested: tuple[str, ...]
-    data: Mapping[str, Spectrum]
-    simulated: Mapping[str, Spectrum]
-
-    def findings(self) -> list[Finding]:
-        """One `Finding` for each test, with χ²/ndf as its value. Like failures share a message."""
-        tested = {k: each for k, each in self.comparisons.items() if k not in self.untested}
-        advice = dict.fromkeys((*_RECOIL, "sum_et"), _RECOIL_ADVICE) | {"met_phi": _PHI_ADVICE}
-        failed: dict[str, list[str]] = {}
-        for name, each in tested.items():
-            if each.p_value < ALARM:
-                summary = f"{each.label}: χ²/ndf {goodness(each.chi2, each.ndf)}"
-                failed.setdefault(advice.get(name, _COLUMN_ADVICE), []).append(summary)
-        found = []
-        for name, each in tested.items():
-            passed, text = each.p_value >= ALARM, advice.get(name, _COLUMN_ADVICE)
-            message = f"The W data agree with the simulated candidates in {each.label}."
-            message = message if passed else text.format("; ".join(failed[text]))
-            value = each.chi2 / each.ndf
-            found.append(Finding("W control", each.label, value, each.p_value, passed, message))
-        return found
-
-    @property
-    def failures(self) -> list[str]:
-        """What failed and what to look at. A comparison fails below p = 0.0001."""
-        return list(dict.fromkeys(each.message for each in self.findings() if not each.passed))
-
-    @property
-    def passed(self) -> bool:
-        """Whether nothing failed."""
-        return not self.failures
-
-    def summary(self) -> dict[str, str]:
-        """Each comparison's goodness of fit, in words."""
-        return {
-            each.label: goodness(each.chi2, each.ndf) + " (not tested)" * (name in self.untested)
-            for name, each in self.comparisons.items()
-        }
-
-    def to_dict(self) -> dict[str, Any]:
-        """Plain values for JSON."""
-        comparisons = {name: each.to_dict() for name, each in self.comparisons.items()}
-        return {"passed": self.passed, "comparisons": comparisons, "untested": list(self.untested)}
-
-    def plot(self, **options: Any) -> Any:
-        """Draw the control plots, with `d0recoil.plotting.plot_recoil_check`."""
-        from d0recoil.plotting.checks import plot_recoil_check
-
-        return plot_recoil_check(self, **options)
-
-    def __repr__(self) -> str:
-        return f"<RecoilCheck {'passed' if self.passed else 'FAILED: ' + ' '.join(self.failures)}>"
-
-    def _repr_html_(self) -> str:
-        return html_table(f"W recoil: {'passed' if self.passed else 'failed'}", self.summary())
 
 
 def recoil_check(
@@ -204,7 +118,7 @@ def recoil_check(
         raise InputError(
             f"z_events must be above 0 and background from 0 to 1, not {z_events} and {background}."
         )
-    comparisons = {}
+    comparisons, trend = {}, None
     useful = z_events * _passing(simulated.spectra["u"], simulated.selection.max_recoil)
     for name in [*_LABELS, *sorted(set(data.spectra) - set(_LABELS))]:
         seen, predicted = data.spectra.get(name), simulated.spectra.get(name)
@@ -222,9 +136,11 @@ def recoil_check(
         rings = _rings(simulated.spectra["u"], starts) if name in _RECOIL[1:] else None
         harmless = np.hypot(_HARMLESS.get(name, _HARMLESS_ELSEWHERE), 2 * background)
         sides = seen, predicted, simulated.marginal[name]
-        comparisons[name] = _compare(_LABELS.get(name, name), sides, starts, noise, harmless, rings)
+        shares = _shares(sides, starts, noise, harmless, rings)
+        comparisons[name] = compare(_LABELS.get(name, name), np.sinh(_GRID.edges[starts]), *shares)
+        trend = _trend(*shares, harmless) if name == "u" else trend
     shown = [{name: each.spectra[name] for name in comparisons} for each in (data, simulated)]
-    return RecoilCheck(comparisons, tuple(n for n in comparisons if n in untested), *shown)
+    return RecoilCheck(comparisons, trend, tuple(n for n in comparisons if n in untested), *shown)
 
 
 def _passing(u: Spectrum, cut: float) -> float:
@@ -255,14 +171,14 @@ def _rings(u: Spectrum, starts: Integers) -> Floats:
     return np.asarray(np.cov(shares, aweights=weight, ddof=0))
 
 
-def _compare(
-    label: str,
+def _shares(
     sides: tuple[Spectrum, ...],
     starts: Integers,
     noise: float,
     harmless: float,
     rings: Floats | None,
-) -> Comparison:
+) -> tuple[Floats, Floats, Floats]:
+    """Those of the data and of the simulation, and the covariance of their difference."""
     (data, data_squares), (sums, squares), (marginal, _) = (
         [np.add.reduceat(x, np.append(0, starts)) for x in (each.sums, each.squares)]
         for each in sides
@@ -284,7 +200,14 @@ def _compare(
         + (centring * (harmless * shares) ** 2) @ centring.T
         + np.outer(lighter, lighter)
     )
-    return compare(label, np.sinh(_GRID.edges[starts]), seen, expected, covariance)
+    return seen, expected, covariance
+
+
+def _trend(seen: Floats, expected: Floats, covariance: Floats, harmless: float) -> float:
+    """The pull of the mean rank, which sees another resolution sooner than a χ² of many bins."""
+    rank = expected.cumsum() - expected / 2 - 0.5
+    floor = harmless**2 * (expected @ rank**2) / 4  # a tilt of half the harmless size, as an RMS
+    return float(rank @ (seen - expected) / np.sqrt(rank @ covariance @ rank + floor))
 
 
 def _steady(sums: Floats, squares: Floats) -> tuple[Floats, Floats]:

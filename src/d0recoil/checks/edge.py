@@ -159,7 +159,8 @@ def find_edge(
         beyond, share = np.maximum(sums[border], 0) / unit, outside / (outside + inside)
         chance = np.where(known, shortage(beyond, sums[inner] / unit, share), 0.0).min(axis=0)
     p_values = np.minimum(np.exp(chance) * inner.size, 1.0)
-    sharp = bool(np.any((p_values < ALARM) & (squares[border] == 0)))
+    # A soft edge has a last event too, but lacks events far more plainly further in.
+    sharp = bool(np.any((p_values < ALARM) & (squares[border] == 0) & (chance < chance.min() / 2)))
     if p_values.min() < ALARM and not sharp:
         end = float(spectrum.grid.edges[order][border[chance.argmin()]])
     return Edge(end, float(p_values.min())), sharp

@@ -53,7 +53,11 @@ def _dependent(quantity: str, limit: float, floor: float, bulk: Slope) -> Need:
     """A lower end, where the cuts on other quantities allow no event below ``floor``."""
     start = _onset(floor, 8.0, power=3)
     return Need(
-        quantity, False, max(limit, floor + 0.5), lambda x: np.maximum(bulk(x), start(x)), limit
+        quantity,
+        False,
+        max(limit, 1.03 * floor + 0.25),
+        lambda x: np.maximum(bulk(x), start(x)),
+        limit,
     )
 
 
@@ -117,7 +121,7 @@ def _w(cuts: Selection, least_pt: float, margin: float) -> list[Need]:
         _upper("lepton pT", high / 2 - min(u, high / 8), _jacobian(46 + u / 2, 1.5, 0.25), 100.0),
         _dependent("MET", met - margin, max(least, pt - u), _onset(max(pt, low / 2) - blur)),
         _upper("MET", high / 2 - min(u, high / 8), _jacobian(46 + u, 1.5, 0.25), 100.0),
-        _dependent("MT", low - 2 * margin, least_mt, _onset(2 * max(pt, met), 2.0)),
+        _dependent("MT", low - 2 * margin, least_mt, _onset(2 * max(pt, met) + 1, 4.0)),
         _upper("MT", high, _jacobian(90 + u, 0.8, 0.12)),
         _lower("recoil", 0.0, lambda x: 1.2 / x),
         _upper("recoil", u + margin, lambda x: 4 / (x + 8) + 1 / 40, 100.0),
