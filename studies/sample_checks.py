@@ -1,6 +1,6 @@
 """The false alarms of the checks of samples and of the W recoil, and what they catch.
 
-python studies/sample_checks.py {slopes,alarms,power,control,split} [--events N]
+python studies/sample_checks.py {slopes,alarms,power,control,split,split_tails} [--events N]
 """
 
 from __future__ import annotations
@@ -18,6 +18,7 @@ from d0recoil import AnalysisWarning
 from d0recoil.checks import RecoilControl, SampleChecks, recoil_check, split_check
 from d0recoil.checks.cuts import steepest
 from d0recoil.checks.needs import needs
+from d0recoil.checks.split import _compare
 from d0recoil.detector import Detector
 from d0recoil.events import Selection, dilepton, recoil, select_library_z, select_w
 from d0recoil.kinematics import transverse_mass
@@ -126,20 +127,26 @@ def _ratios(checks: SampleChecks, detector: Detector) -> Iterator[tuple[float, s
 
 
 def alarms(size: int) -> None:
-    """Sound samples of each size, as disjoint parts of one large sample, and then that whole."""
+    """Sound samples of each size, as disjoint parts of one sample, and then ``size`` selected."""
     rng, tried, failed = np.random.default_rng(1), Counter[int](), Counter[Any]()
     for name, experiment in EXPERIMENTS.items():
         for role in ROLES:
             plain = experiment.events(role, size, rng)
             share = 1 if role == "generator W" else len(experiment.select(role, plain)) / len(plain)
             for events in (plain, weighted(plain, rng)):
-                for wanted, most in ((200, 40), (2000, 20), (20_000, 5), (size, 1)):
+                for wanted, most in ((200, 40), (2000, 15), (20_000, 5)):
                     step = min(round(wanted / share), len(events))
                     for start in range(0, len(events) - step + 1, step)[:most]:
                         tried[wanted] += 1
                         checks = experiment.checks(role, events[start : start + step])
                         failed.update((name, role, wanted, x) for x in experiment.failed(checks))
-            print(name, role, f"{share * len(plain):,.0f} events in the whole", flush=True)
+            wholes = [experiment.checks(role, each) for each in (plain, weighted(plain, rng))]
+            while wholes[0].repeats.events < size:
+                more = experiment.events(role, size, rng)
+                parts = (experiment.checks(role, each) for each in (more, weighted(more, rng)))
+                wholes = [whole + part for whole, part in zip(wholes, parts, strict=True)]
+            tried[size] += len(wholes)
+            failed.update((name, role, size, x) for each in wholes for x in experiment.failed(each))
     print("Samples by size:", dict(tried), "\nAlarms:", dict(failed))
 
 
@@ -234,7 +241,7 @@ def split(size: int) -> None:
         z = experiment.select("Z", experiment.events("Z", size, rng))
         for count in (200, 2000):
             p_values = []
-            for part in range(8):
+            for part in range(4):
                 events = z[part * count : (part + 1) * count]
                 events = weighted(events, rng) if part % 2 else events
                 options = {"selection": experiment.cuts, "spectrum": True, "rng": rng}
@@ -244,8 +251,25 @@ def split(size: int) -> None:
             print(f"{name}, {count}: least p {min(p_values):.2g}, {low:.1%} below 0.05", flush=True)
 
 
+def split_tails(size: int) -> None:
+    """The far tail of the split check's χ², with one half of the events as the library itself."""
+    rng = np.random.default_rng(5)
+    for half, negative in ((100, 0.0), (100, 0.15), (1000, 0.15)):
+        p_values = []
+        for _ in range(size // 250):
+            values = rng.normal(size=(2, half))
+            weight = np.where(rng.random((2, half)) < negative, -1.0, 1.0)
+            weight *= rng.lognormal(0, 0.4 * (negative > 0), (2, half))
+            # The replicas carry the library's noise, so the prediction must not count it again.
+            ratios = list(np.tile(rng.poisson(1, (40, half)), uses := 2000 // half + 4))
+            predicted = np.tile(values[1], uses), np.tile(weight[1], uses)
+            p_values.append(_compare("", (values[0], weight[0]), predicted, ratios).p_value)
+        below = {level: int(np.sum(np.array(p_values) < level)) for level in (1e-2, 1e-3, 1e-4)}
+        print(f"Halves of {half}, {negative:.0%} negative weights: of {len(p_values)}, {below}")
+
+
 def main() -> None:
-    studies = {each.__name__: each for each in (slopes, alarms, power, control, split)}
+    studies = {each.__name__: each for each in (slopes, alarms, power, control, split, split_tails)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
     parser.add_argument("--events", type=int, default=1_000_000, help="generated for each sample")
