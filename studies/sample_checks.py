@@ -9,6 +9,7 @@ import argparse
 import warnings
 from collections import Counter
 from collections.abc import Iterator
+from itertools import product
 from typing import Any, NamedTuple
 
 import awkward as ak
@@ -33,6 +34,7 @@ from d0recoil.recoil import (
 from d0recoil.simulation import Generator, simulate_w, simulate_z
 
 ROLES = ("Z data", "Z simulation", "W data", "W simulation", "generator W")
+SMALL_SAMPLES = ((200, 30), (2000, 10), (20_000, 3))  # events in each, and how many
 BINNING = LibraryBinning(pt_width=1, recoil_width=0.5, angles=48)
 
 
@@ -127,27 +129,29 @@ def _ratios(checks: SampleChecks, detector: Detector) -> Iterator[tuple[float, s
 
 
 def alarms(size: int) -> None:
-    """Sound samples of each size, as disjoint parts of one sample, and then ``size`` selected."""
+    """Sound samples, weighted and not: disjoint small ones, and one of ``size`` selected events."""
     rng, tried, failed = np.random.default_rng(1), Counter[int](), Counter[Any]()
     for name, experiment in EXPERIMENTS.items():
-        for role in ROLES:
-            plain = experiment.events(role, size, rng)
-            share = 1 if role == "generator W" else len(experiment.select(role, plain)) / len(plain)
-            for events in (plain, weighted(plain, rng)):
-                for wanted, most in ((200, 40), (2000, 15), (20_000, 5)):
-                    step = min(round(wanted / share), len(events))
-                    for start in range(0, len(events) - step + 1, step)[:most]:
-                        tried[wanted] += 1
-                        checks = experiment.checks(role, events[start : start + step])
-                        failed.update((name, role, wanted, x) for x in experiment.failed(checks))
-            wholes = [experiment.checks(role, each) for each in (plain, weighted(plain, rng))]
-            while wholes[0].repeats.events < size:
-                more = experiment.events(role, size, rng)
-                parts = (experiment.checks(role, each) for each in (more, weighted(more, rng)))
-                wholes = [whole + part for whole, part in zip(wholes, parts, strict=True)]
+        for roles in (ROLES[:2], ROLES[2:4], ROLES[4:]):
+            wholes: dict[Any, SampleChecks] = {}
+            while min((each.repeats.events for each in wholes.values()), default=0) < size:
+                plain = experiment.events(roles[0], size // 2, rng)
+                for key in product(roles, (False, True)):
+                    events = weighted(plain, rng) if key[1] else plain
+                    checks = experiment.checks(key[0], events)
+                    for wanted, most in () if key in wholes else SMALL_SAMPLES:
+                        step = round(wanted * len(events) / checks.repeats.events)
+                        for start in range(0, len(events) - step + 1, step)[:most]:
+                            small = experiment.checks(key[0], events[start : start + step])
+                            tried[wanted] += 1
+                            failed.update((name, key, wanted, x) for x in experiment.failed(small))
+                    wholes[key] = wholes[key] + checks if key in wholes else checks
             tried[size] += len(wholes)
-            failed.update((name, role, size, x) for each in wholes for x in experiment.failed(each))
-    print("Samples by size:", dict(tried), "\nAlarms:", dict(failed))
+            for key, whole in wholes.items():
+                failed.update((name, key, size, x) for x in experiment.failed(whole))
+            print(
+                f"Up to {name}, {roles}: samples {dict(tried)}, alarms {dict(failed)}", flush=True
+            )
 
 
 FAULTS = {

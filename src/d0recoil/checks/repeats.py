@@ -122,7 +122,8 @@ def _matches(points: Floats, others: Floats | None) -> tuple[float, float]:
     tree = KDTree(among)
 
     def matched(images: Floats) -> Floats:
-        gaps, rows = tree.query(images, k=2, p=np.inf, distance_upper_bound=max(_TOLERANCES))
+        found = tree.query(images, k=2, p=np.inf, distance_upper_bound=max(_TOLERANCES))
+        gaps, rows = np.asarray(found[0]), np.asarray(found[1])
         is_itself = (rows[:, 0] == np.arange(len(points))) & (others is None)
         nearest = np.where(is_itself, gaps[:, 1], gaps[:, 0])
         return np.array([np.sum(nearest < each) for each in _TOLERANCES], dtype=float)

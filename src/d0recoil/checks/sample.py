@@ -78,7 +78,8 @@ class SampleChecks:
         if role not in get_args(Role):
             raise InputError(f"The role must be one of {get_args(Role)}, not {role!r}.")
         require_kind(events, role if role == "generator W" else role[0])
-        sizes, moments, tails = {}, np.zeros((2, 4)), Tails()
+        moments: Floats = np.zeros((2, 4))
+        sizes, tails = {}, Tails()
         if role == "generator W":
             selected, spectra = events, generator_spectra(events, selection)
         elif selected is None:

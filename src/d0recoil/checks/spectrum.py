@@ -105,7 +105,7 @@ def coarse_log(values: Floats) -> Floats:
     """log₂ of the size. Single precision is several times faster, and enough for a histogram."""
     with np.errstate(divide="ignore", over="ignore"):
         size = np.abs(values, dtype=np.float32)
-        return np.multiply(np.log(size, out=size), 1 / np.log(2), dtype=float)
+        return np.asarray(np.log(size, out=size) / np.float32(np.log(2)), dtype=float)
 
 
 def coarse_asinh(values: Floats) -> Floats:
