@@ -12,6 +12,7 @@ import awkward as ak
 import numpy as np
 
 from d0recoil._typing import Floats
+from d0recoil.analysis.extra_photons import ExtraPhoton
 from d0recoil.analysis.lepton_stage import applying, lepton_calibration, lepton_corrections
 from d0recoil.analysis.library_stage import origin
 from d0recoil.analysis.passes import CorrectionPass
@@ -42,6 +43,7 @@ class Tuning:
     recoil: RecoilCorrection | None = None
     conditions: ConditionWeights | None = None
     boson_pt: BosonPtWeights | None = None
+    photon: ExtraPhoton | None = None  # only in a `Change`
 
     def moved(self, events: ak.Array) -> ak.Array:
         """With the calibrated leptons."""
@@ -93,8 +95,10 @@ def fit_correction(
     return Fitted(found, ConditionWeights.of(found, data, simulation, list(subtracted.values())))
 
 
-def data_inputs(run: Run, job: CorrectionPass, label: str) -> list[Held[CorrectionInput]]:
+@shared
+def data_inputs(run: Run) -> list[Held[CorrectionInput]]:
     """Of the data, and then of each background."""
+    job, label = correction_pass(run), run.label("Z recoils of the data")
     smearing = lepton_corrections(run)[0]
     data = samples(run)["z"].collect(label, job.binned, recoil_half(run), applying(smearing))
     return [data, *over_z_backgrounds(run, label, job.binned).values()]
@@ -106,23 +110,25 @@ def _simulation_input(run: Run) -> Held[CorrectionInput]:
     return samples(run)["z_simulation"].collect("Z recoils of the simulation", job.binned, steps)
 
 
+def _checks(run: Run) -> bool:
+    return run.settings.uncertainties.split_check and not run.parent
+
+
 @shared
 def _submitted(run: Run) -> Held[Fitted]:
-    data = data_inputs(run, correction_pass(run), run.label("Z recoils of the data"))
     created = datetime.now(UTC).isoformat(timespec="seconds")
     calibration = lepton_calibration(run)
     made_of = origin(run.root) | {
         "created": created,
         "calibration": calibration and calibration.to_dict(),
     }
-    job = partial(
-        fit_correction, run.settings.z_fractions, {"check": not run.parent, "provenance": made_of}
-    )
-    return run.workers.submit(job, _simulation_input(run.root), *data)
+    options = {"check": _checks(run), "provenance": made_of}
+    job = partial(fit_correction, run.settings.z_fractions, options)
+    return run.workers.submit(job, _simulation_input(run.root), *data_inputs(run))
 
 
 def _correction_inputs(run: Run) -> tuple[Any, ...]:
-    return request(run.settings, "Z"), lepton_calibration(run)
+    return request(run.settings, "Z"), lepton_calibration(run), _checks(run)
 
 
 def start_correction(run: Run) -> None:

@@ -3,52 +3,35 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import partial
-from operator import itemgetter
 from typing import Any, cast
 
-import awkward as ak
 import numpy as np
 
 from d0recoil._typing import Floats
 from d0recoil.analysis.boson_stage import boson_pt
 from d0recoil.analysis.chunks import Chunks
-from d0recoil.analysis.correction_stage import (
-    Tuning,
-    correction,
-    correction_pass,
-    data_inputs,
-    fill_spectrum,
-    fit_correction,
-    fit_spectrum,
-    reweighted,
-    z_tuning,
-)
-from d0recoil.analysis.lepton_stage import lepton_calibration
-from d0recoil.analysis.reading import portion, request, samples
+from d0recoil.analysis.correction_stage import correction
+from d0recoil.analysis.reading import request, samples
 from d0recoil.analysis.reconstructed import Change, Reconstructed
+from d0recoil.analysis.refit_stage import (
+    REPLICAS,
+    calibration_changes,
+    photon_changes,
+    replicas,
+    tuning,
+)
 from d0recoil.analysis.run import Run, shared
-from d0recoil.analysis.seeds import stream
-from d0recoil.calibration import BosonPtWeights
-from d0recoil.correction import RecoilCorrection
-from d0recoil.errors import InputError, holding_warnings, warn
+from d0recoil.errors import InputError, warn
 from d0recoil.fitting import FitResult, Templates, check_line_shape
 from d0recoil.fitting.propagation import stat_correlation, variation_shifts
-from d0recoil.templates.spectra import with_changes
+from d0recoil.templates.spectra import moved_by, with_changes
 from d0recoil.uncertainties.budget import Budget
 
-# A change of the correction is far less noisy than the correction, so fewer events serve for it.
-_REFIT_DATA, _REFIT_SIMULATION = 60_000, 100_000
-_LEAST_STEP = 0.002  # of a background's fraction, which stands out from the tolerance of the fit
 _MANY_EXTRAPOLATED = 0.05
-REPLICAS, BACKGROUND = "recoil_statistics", "z_backgrounds"
+_VARIED = 0.1  # of events in [uncertainties]: a change of the same events has little noise
+_FSR_SHARE = 0.3  # of the correction for photons, whose stand-ins lie along the lepton
 _IN_THE_SIMULATION = "the full simulation stands for it"
-
-
-def tuning(run: Run) -> Tuning:
-    spectrum = boson_pt(run)
-    return replace(z_tuning(run), boson_pt=spectrum and spectrum.weights)
 
 
 def _source(run: Run) -> Reconstructed:
@@ -70,23 +53,15 @@ def fill(run: Run, source: Reconstructed, chunks: Chunks, variations: Any) -> Te
             f"{chunks.sample.files[0]}: none of {made.counts['generated']:,} simulated events "
             "passes the W selection. Check [selection], the columns and the unit."
         )
-    plans = [each.plan for each in chunks.pieces("Templates") if each.plan]
-    has_photons = all(
-        plan.truth or "fsr_px" in plan.columns or "fsr_pt" in plan.columns for plan in plans
-    )
-    if run.settings.z_simulation and run.settings.generator.fsr and not (has_photons or run.parent):
-        warn(
-            "[w_simulation] has neither GenPart nor the columns fsr_pt and fsr_phi, so any FSR "
-            "photons in its recoil are corrected as if they were hadrons. With bare muons, each 1% "
-            "by which the correction widens the recoil then lowers the MT fit by about 1.5 MeV and "
-            "the MET fit by 5. Give those columns, or if there is no FSR set fsr = false in "
-            "[generator]."
-        )
     if (share := made.counts["extrapolated"] / made.counts["generated"]) > _MANY_EXTRAPOLATED:
         warn(
             f"{share:.0%} of the simulated events lie outside what the Z events cover in boson pT "
             "or in a condition, so the correction of their recoil is extrapolated."
         )
+    if photons := photon_changes(run, chunks):
+        job = partial(source.changes, photons, 1.0)
+        change = sum(chunks.collect(run.label("FSR photons"), job).result().values())
+        made = with_changes(moved_by(made, change), {"fsr": _FSR_SHARE * change})
     return made
 
 
@@ -115,88 +90,13 @@ def templates(run: Run) -> Templates:
     return made
 
 
-def replicas(run: Run) -> dict[str, Change]:
-    nominal, count = tuning(run), run.settings.uncertainties.replicas
-    if nominal.recoil is None:
-        return {}
-    drawn = nominal.recoil.replicas(count, rng=stream(run.settings.seed, "replica"))
-    return {REPLICAS: Change(tuple(replace(nominal, recoil=each) for each in drawn), nominal)}
-
-
-def _z_inputs(binned: Any, spectrum: Any, tunings: Mapping[str, Tuning], events: ak.Array) -> Any:
-    return {
-        "recoils": {name: binned(each.moved(events)) for name, each in tunings.items()},
-        "spectra": {name: spectrum(reweighted(each, events)) for name, each in tunings.items()},
-    }
-
-
-def _refit(fractions: Mapping[str, float], name: str, inputs: Any, *data: Any) -> RecoilCorrection:
-    with holding_warnings():  # the nominal fit has given them
-        found = fit_correction(
-            fractions, {"check": False}, inputs["recoils"][name], *data
-        ).correction
-    if not found.fit.converged:
-        warn("A varied correction did not converge, so the budget's rows from it are rough.")
-    return found
-
-
-def _refitted(run: Run) -> dict[str, Change]:
-    """Each lepton calibration and background fraction, with the recoil and boson pT fitted anew."""
-    settings, nominal, calibration = run.settings, tuning(run), lepton_calibration(run)
-    leptons = (
-        calibration.variations(by_eta=settings.channels.eta is not None) if calibration else {}
-    )
-    steps = {
-        x.name: (max(x.uncertainty, _LEAST_STEP), x)
-        for x in settings.z_backgrounds
-        if x.uncertainty
-    }
-    if nominal.recoil is None or not (leptons or steps):
-        return {}
-    # A scale that varies with η averages to nothing in the Z boson, and needs no fit.
-    refits = {k: each for k, each in leptons.items() if "η" not in k}
-    base, job, fractions = z_tuning(run), correction_pass(run), settings.z_fractions
-    tunings = {"": base} | {k: replace(base, leptons=each.correction) for k, each in refits.items()}
-    share = _REFIT_SIMULATION / nominal.recoil.counts["simulation"]["events"]
-    inputs = samples(run)["z_simulation"].collect(
-        "Z events with varied leptons",
-        partial(_z_inputs, job.binned, fill_spectrum(run, truth=True), tunings),
-        partial(portion, 0.0, share, settings.seed),
-    )
-    data = data_inputs(run, replace(job, capacity=_REFIT_DATA), "Z events for the variations")
-    tasks = [(fractions, name, inputs, *data) for name in tunings]
-    tasks += [
-        (fractions | {k: x.fraction + step}, "", inputs, *data) for k, (step, x) in steps.items()
-    ]
-    found = iter([each.result() for each in run.workers.hold("Varied corrections", _refit, tasks)])
-    spectra = run.workers.submit(itemgetter("spectra"), inputs).result()
-
-    def weights(name: str) -> BosonPtWeights | None:
-        with holding_warnings():
-            return fit_spectrum(run, spectra[name]) if nominal.boson_pt else None
-
-    varied = {
-        k: replace(each, recoil=next(found), boson_pt=weights(k)) for k, each in tunings.items()
-    }
-    changes = {
-        f"{each.source}: {name}": Change((varied[name],), varied[""], each.factor)
-        if name in varied
-        else Change((replace(nominal, leptons=each.correction),), nominal, each.factor)
-        for name, each in leptons.items()
-    }
-    for name, (step, each) in steps.items():
-        more = replace(varied[""], recoil=next(found))
-        changes[f"{BACKGROUND}: {name}"] = Change((more,), varied[""], each.uncertainty / step)
-    return changes
-
-
 def vary(
     run: Run, source: Reconstructed, chunks: Chunks, made: Templates, changes: Mapping[str, Change]
 ) -> dict[str, Floats]:
     """What each change adds to the spectra of these templates."""
     if not changes:
         return {}
-    share = min(run.settings.uncertainties.events / 2 / made.counts["selected"], 1.0)
+    share = min(_VARIED * run.settings.uncertainties.events / made.counts["selected"], 1.0)
     held = chunks.collect(run.label("Variations"), partial(source.changes, changes, share))
     return cast("dict[str, Floats]", held.result())
 
@@ -206,7 +106,7 @@ def budget(run: Run, fits: Mapping[str, FitResult]) -> tuple[Budget, Floats]:
     made, chunks = templates(run), samples(run)["w_simulation"]
 
     def compute() -> dict[str, Floats]:
-        return vary(run, _source(run), chunks, made, replicas(run) | _refitted(run))
+        return vary(run, _source(run), chunks, made, replicas(run) | calibration_changes(run))
 
     changes = run.stage("full variations", compute, run.key("full templates"))
     found, varied = Budget(tuple(fits)), with_changes(made, changes)
@@ -219,6 +119,9 @@ def budget(run: Run, fits: Mapping[str, FitResult]) -> tuple[Budget, Floats]:
             found.add_covariance(source, shifts.T @ shifts)
     for source in ("fsr", "efficiency", "window"):
         found.leave_out(_IN_THE_SIMULATION, source)
+    if "fsr" in made.variations:
+        label = f"{_FSR_SHARE:.0%} of the correction for photons that the simulation does not name"
+        found.add_variation("fsr", {label: variation_shifts(fits, made, "fsr")["fsr"]})
     for source in ("unfolding", "acceptance"):  # of a library
         del found.sources[source]
     if REPLICAS not in changes:

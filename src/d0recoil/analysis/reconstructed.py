@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import awkward as ak
@@ -18,11 +18,10 @@ from d0recoil.analysis.reading import portion
 from d0recoil.analysis.seeds import stream
 from d0recoil.events import Selection, recoil
 from d0recoil.events.records import Boson
-from d0recoil.events.selection import detector_eta
 from d0recoil.fitting import Binning, Channels, LineShape, WeightVariation, fill_templates_from_w
-from d0recoil.kinematics import components, magnitude, met_from_recoil
+from d0recoil.kinematics import magnitude, met_from_recoil
 from d0recoil.parsing.tally import Chunk
-from d0recoil.templates.spectra import Leptons
+from d0recoil.templates.spectra import Candidates
 
 
 class Change(NamedTuple):
@@ -96,25 +95,29 @@ class Reconstructed:
 
         # Most tunings differ in one part only, so the others are computed once.
         @cache
-        def candidates(leptons: Any) -> tuple[ak.Array, ak.Array, Leptons]:
-            w = self._records(Tuning(leptons), events)
-            central = abs(detector_eta(w["lepton"], w, self.radius)) < self.selection.lepton_eta
-            hard = magnitude(*components(w["lepton"])) > self.selection.lepton_pt
-            w = ak.to_packed(w[central & hard])
-            return (
-                w,
-                recoil(w),
-                Leptons.of(w, self.selection, self.radius, self.binning, self.channels),
-            )
+        def weighted(conditions: Any) -> ak.Array:
+            return ak.with_field(events, Tuning(conditions=conditions).weights(events, "Z"), "weight")
 
-        @cache
-        def weights(tuning: Tuning) -> Floats:
-            return tuning.weights(candidates(tuning.leptons)[0], self._boson)
+        @lru_cache(2)
+        def candidates(tuning: Tuning) -> Candidates:
+            w = tuning.moved(weighted(tuning.conditions))
+            w = self._records(Tuning(), tuning.photon(w) if tuning.photon else w)
+            return Candidates.of(w, self.selection, self.radius, self.binning, self.channels)
+
+        @lru_cache(2)
+        def with_pt_weights(tuning: Tuning) -> Candidates:
+            w = candidates(replace(tuning, boson_pt=None))
+            if tuning.boson_pt is None:
+                return w
+            return w.times(tuning.boson_pt.weights(magnitude(*w.boson), self._boson))
 
         @cache
         def spectra(tuning: Tuning) -> Floats:
-            w, u, leptons = candidates(tuning.leptons)
-            return leptons.spectra(tuning.corrected(w, u), weights(replace(tuning, recoil=None)))
+            w = with_pt_weights(replace(tuning, recoil=None))
+            if tuning.recoil is None:
+                return w.spectra(w.hadrons)
+            values, category = w.conditions(tuning.recoil.conditions)
+            return w.spectra(tuning.recoil.recoil_map(w.boson, w.hadrons, values, category))
 
         return {
             name: (np.array([*map(spectra, each.members)]) - spectra(each.reference))

@@ -23,6 +23,7 @@ from d0recoil.analysis.library_stage import library
 from d0recoil.analysis.passes import averaged
 from d0recoil.analysis.reading import fitted_half, lottery, over_z_data, samples
 from d0recoil.analysis.reconstructed import Reconstructed
+from d0recoil.analysis.refit_stage import replicas
 from d0recoil.analysis.run import Run
 from d0recoil.analysis.seeds import stream
 from d0recoil.analysis.w_simulation import WSimulation
@@ -142,7 +143,7 @@ def _from_full_simulation(run: Run, source: Reconstructed) -> tuple[Templates, d
     )
     made = full_source.fill(run, source, chunks, {})
     warn(check_line_shape(made) if known else None)
-    return made, full_source.vary(run, source, chunks, made, full_source.replicas(run))
+    return made, full_source.vary(run, source, chunks, made, replicas(run))
 
 
 def _simulate(

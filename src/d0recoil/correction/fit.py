@@ -11,7 +11,7 @@ import numpy as np
 
 from d0recoil._typing import Floats
 from d0recoil.correction.events import Events
-from d0recoil.correction.folding import Comparison, Samples, as_measured, comparisons
+from d0recoil.correction.folding import Comparison, Samples, Statistics, as_measured, comparisons
 from d0recoil.correction.posterior import Posterior, choose_factors, priors
 from d0recoil.correction.recoil_map import RecoilMap
 from d0recoil.correction.terms import Model, Products
@@ -33,7 +33,7 @@ class Fit(NamedTuple):
     converged: bool
 
 
-class _Linear(NamedTuple):
+class Linear(NamedTuple):
     """One category's problem near some parameters."""
 
     gain: Floats  # from a residual to the log likelihood's gradient
@@ -42,7 +42,7 @@ class _Linear(NamedTuple):
     own: Floats
 
     @classmethod
-    def at(cls, comparison: Comparison, parameters: Floats, recoil_map: RecoilMap) -> _Linear:
+    def at(cls, comparison: Comparison, parameters: Floats, recoil_map: RecoilMap) -> Linear:
         covariance = comparison.covariance(parameters, recoil_map)
         sides = comparison.sketch.data, comparison.sketch.simulation
         noise = sum(each.variance.sum() / np.abs(each.weight).sum() for each in sides)
@@ -59,13 +59,17 @@ class _Linear(NamedTuple):
         return cls(gain, 0.5 * (information + information.T), metric, own)
 
 
-def fit_map(model: Model, samples: Samples, sketch: int = SKETCH) -> Fit:
+def statistics_of(model: Model) -> Statistics:
     def statistics(events: Events) -> Products:
         seen = as_measured(model.identity.old, events)
         return model.statistics(seen, model.identity.places(events.columns))
 
+    return statistics
+
+
+def fit_map(model: Model, samples: Samples, sketch: int = SKETCH) -> Fit:
     categories, size = model.conditions.size, len(model.terms)
-    compared = comparisons(model, samples, statistics, sketch)
+    compared = comparisons(model, samples, statistics_of(model), sketch)
     if not compared:
         raise InputError(
             "No category has enough Z events in both the data and the simulation. Use fewer "
@@ -76,14 +80,14 @@ def fit_map(model: Model, samples: Samples, sketch: int = SKETCH) -> Fit:
         parameters[k] = comparison.start
     # The details wait until the response and the widths are roughly right.
     factors, rough = dict.fromkeys(("trend", "tails", "shape"), 0.0), True
-    linear: dict[int, _Linear] = {}
+    linear: dict[int, Linear] = {}
     distance, damping, last = np.inf, 1.0, np.inf
     for _ in range(_STEPS):
         recoil_map, gradient = model.tabulate(parameters), np.zeros_like(parameters)
         anew = distance > _LINEAR
         for k, comparison in compared.items():
             if anew:
-                linear[k] = _Linear.at(comparison, parameters[k], recoil_map)
+                linear[k] = Linear.at(comparison, parameters[k], recoil_map)
                 information[k] = linear[k].information
             residual = comparison.residual(parameters[k], recoil_map)
             gradient[k] = linear[k].gain @ residual + linear[k].own + information[k] @ parameters[k]
