@@ -1,6 +1,6 @@
 """Whole measurements from a simulation whose recoil, pile-up, muons and boson pT are all mistuned.
 
-    python studies/full_chain.py shifts FOLDER [--batches 4] [--z 600000] [--w 2400000]
+    python studies/full_chain.py shifts FOLDER [--batches 4] [--z 450000] [--w 1800000]
     python studies/full_chain.py steps FOLDER [--batches 3] [--z 150000] [--w 600000]
     python studies/full_chain.py pulls FOLDER [--batches 30] [--z 40000] [--w 150000]
 
@@ -23,7 +23,7 @@ import numpy as np
 sys.path.append(str(Path(__file__).parent.parent / "tests"))
 from lhc_experiment import FITS, TOP, TOYS, changed, fitted, shifts, without, write
 
-SIZES = {"shifts": (4, 600_000, 2_400_000), "steps": (3, 150_000, 600_000)}
+SIZES = {"shifts": (4, 450_000, 1_800_000), "steps": (3, 150_000, 600_000)}
 SIZES["pulls"] = 30, 40_000, 150_000
 NO_BUDGET = {"budget": False}
 # What each step adds, from the last to the first, and the settings without it.

@@ -38,7 +38,10 @@ class SkewedLhcToy(LhcToy):
 
     def hadrons(self, px, py, keys, activity, more_jets):
         boson, pt = px + 1j * py, np.hypot(px, py)
-        flat, normal = [uniforms(keys, n) for n in range(9)], [normals(keys, 20 + n) for n in range(4)]
+        flat, normal = (
+            [uniforms(keys, n) for n in range(9)],
+            [normals(keys, 20 + n) for n in range(4)],
+        )
         simulated = self.tail_fraction < LhcToy().tail_fraction
         base, growth, loss, angle, soft, freedom, crossing, power, offset = (
             (0.57, 0.075, 0.24, 0.18, 3.3, 10.0, 2.3, 0.54, -0.05 + 0.3j)
@@ -94,7 +97,10 @@ def settings(folder, simulation):
         for name in ("z", "w", "z_simulation", "w_simulation", "top")
     }
     top = files.pop("top") | {"name": "top", "fraction": TOP, "uncertainty": TOP / 10}
-    files["w_simulation"] |= {"mass": simulation.generator.mass, "width": simulation.generator.width}
+    files["w_simulation"] |= {
+        "mass": simulation.generator.mass,
+        "width": simulation.generator.width,
+    }
     return files | {
         "z_backgrounds": [top],
         "generator": {"collider": "lhc13", "lepton": "muon"},
@@ -120,7 +126,9 @@ def fitted(sections, stage=fit):
 
 def shifts(fits, data):
     """Fitted less true, in MeV."""
-    return np.array([1e3 * (fits[k].value - getattr(data.generator, k.split("_")[0])) for k in FITS])
+    return np.array(
+        [1e3 * (fits[k].value - getattr(data.generator, k.split("_")[0])) for k in FITS]
+    )
 
 
 def rewritten(sections, name, label, change):

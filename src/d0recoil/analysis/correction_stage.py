@@ -18,6 +18,7 @@ from d0recoil.analysis.library_stage import origin
 from d0recoil.analysis.passes import CorrectionPass
 from d0recoil.analysis.reading import (
     ZSums,
+    for_w_like,
     over_z_backgrounds,
     over_z_data,
     recoil_half,
@@ -146,7 +147,10 @@ def start_correction(run: Run) -> None:
 @shared
 def correction(run: Run) -> Fitted | None:
     def finish() -> Fitted:
-        held = _submitted(run)
+        held, settings = _submitted(run), run.settings
+        if run.stages and settings.w_simulation and settings.uncertainties.w_like:
+            with holding_warnings():  # for a worker that would otherwise wait
+                _submitted(for_w_like(run))
         with run.workers.step(run.label("Fitting the correction")):
             return held.result()
 

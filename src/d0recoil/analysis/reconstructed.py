@@ -96,7 +96,9 @@ class Reconstructed:
         # Most tunings differ in one part only, so the others are computed once.
         @cache
         def weighted(conditions: Any) -> ak.Array:
-            return ak.with_field(events, Tuning(conditions=conditions).weights(events, "Z"), "weight")
+            return ak.with_field(
+                events, Tuning(conditions=conditions).weights(events, "Z"), "weight"
+            )
 
         @lru_cache(2)
         def candidates(tuning: Tuning) -> Candidates:

@@ -155,7 +155,9 @@ def photon_changes(run: Run, chunks: Chunks) -> dict[str, Change]:
     if strength := photon_strength(run.root):
         nominal = tuning(run.root)
         if not names_photons(chunks):
-            right, wrong = (replace(nominal, photon=ExtraPhoton(strength, x)) for x in (True, False))
+            right, wrong = (
+                replace(nominal, photon=ExtraPhoton(strength, x)) for x in (True, False)
+            )
             changes["in these events"] = Change((right,), wrong)
         if not names_photons(samples(run)["z_simulation"]):
             right = replace(nominal, recoil=_refitted(run.root, _PHOTONS).result())

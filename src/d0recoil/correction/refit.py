@@ -22,7 +22,9 @@ Backgrounds = Sequence[tuple[CorrectionInput, float]]
 
 
 def _covered(correction: RecoilCorrection, events: Events) -> Events:
-    limits = np.reshape([correction.ranges[k] for k in correction.conditions.conditions], (-1, 2, 1))
+    limits = np.reshape(
+        [correction.ranges[k] for k in correction.conditions.conditions], (-1, 2, 1)
+    )
     values = events.columns[: len(limits)]
     return events[((values >= limits[:, 0]) & (values <= limits[:, 1])).all(axis=0)]
 
@@ -73,7 +75,9 @@ class Refit:
         for k, each in _compared(correction, own, size, simulation, backgrounds).items():
             linear = Linear.at(each, fit.parameters[k], correction.recoil_map)
             # The priors must weigh as little as they did against the whole simulation.
-            whole, part = (x.diagonal() @ widths**2 for x in (fit.information[k], linear.information))
+            whole, part = (
+                x.diagonal() @ widths**2 for x in (fit.information[k], linear.information)
+            )
             information[k], gains[k] = whole / part * linear.information, whole / part * linear.gain
             predicted[k] = _predicted(correction, k, each)
         posterior = Posterior(information, priors(correction.model.terms, fit.factors))
