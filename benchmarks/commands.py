@@ -30,7 +30,8 @@ def timed(*arguments: Any, **environment: str) -> tuple[float, float]:
 def measurement(work: str, folder: str, *arguments: Any, **environment: str) -> dict[str, Any]:
     seconds, memory = timed("-m", "d0recoil", *arguments, "--out", folder, **environment)
     for name, fit in json.loads(Path(folder, "result.json").read_text())["fits"].items():
-        errors = fit["stat"], fit["uncertainties"]["recoil_statistics"] or 0.04
+        others = fit["uncertainties"]
+        errors = fit["stat"], others["recoil_statistics"] or 0.04, others["lepton_scale"] or 0.0
         assert abs(fit["value"] - INPUTS[name.partition("_")[0]]) < 3 * sum(errors), fit
     return {"work": f"{work}; {memory:.2f} GB", "seconds": seconds}
 
@@ -68,3 +69,17 @@ def billion() -> Rows:
             settings.read_text("utf-8") + "[templates]\nevents = 1_000_000_000\n", "utf-8"
         )
         return [measurement("`run` with a billion template events", folder, "run", settings)]
+
+
+def lhc() -> Rows:
+    with tempfile.TemporaryDirectory() as folder:
+        return [measurement("`demo --collider lhc13`", folder, "demo", "--collider", "lhc13")]
+
+
+def lhc_scale() -> Rows:
+    from d0recoil.analysis.demo import write_demo
+
+    with tempfile.TemporaryDirectory() as folder:
+        settings = write_demo(folder, collider="lhc13", z_events=1_000_000, w_events=4_000_000)
+        work = "`run` on 4 million W, a million Z, and three times as much full simulation"
+        return [measurement(work, folder, "run", settings)]

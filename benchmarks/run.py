@@ -2,7 +2,7 @@
 
     python benchmarks/run.py [NAME ...]
 
-With no name, everything but "scale" and "billion" runs, which take minutes each.
+With no name, everything but "scale", "billion" and "lhc_scale" runs, which take minutes each.
 """
 
 from __future__ import annotations
@@ -30,11 +30,13 @@ BENCHMARKS = {
     "lzma": ("workers", False),
     "start": ("commands", False),
     "demo": ("commands", False),
+    "lhc": ("commands", False),
     "ensemble": ("overlay", False),
     "scale": ("commands", False),
     "billion": ("commands", False),
+    "lhc_scale": ("commands", False),
 }
-LONG = ("scale", "billion")
+LONG = ("scale", "billion", "lhc_scale")
 
 
 def line(row: dict[str, Any]) -> str:

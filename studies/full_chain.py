@@ -4,9 +4,9 @@
     python studies/full_chain.py steps FOLDER [--batches 3] [--z 150000] [--w 600000]
     python studies/full_chain.py pulls FOLDER [--batches 30] [--z 40000] [--w 150000]
 
-The sizes count collisions. In `shifts` and `steps` the data and the simulation share theirs, so most
-noise cancels. In `pulls` the simulation has three times as many of its own, and another mass and
-width. Finished batches are kept in FOLDER.
+The sizes count collisions. In `shifts` and `steps` the data and the simulation share theirs, so
+most noise cancels. In `pulls` the simulation has three times as many of its own, and another mass
+and width. Finished batches are kept in FOLDER.
 """
 
 from __future__ import annotations

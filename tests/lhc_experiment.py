@@ -9,6 +9,7 @@ from d0recoil import Analysis, AnalysisWarning
 from d0recoil._random import normals, uniforms
 from d0recoil.analysis.fit_stage import fit
 from d0recoil.analysis.run import Run
+from d0recoil.analysis.stages import Stages
 from d0recoil.analysis.workers import open_workers
 from d0recoil.events import select_library_z, select_w
 from d0recoil.io import flat_columns, write_events
@@ -80,7 +81,7 @@ def chunks(toy, boson, collisions, seed):
 
 
 def write(folder, data, simulation, z, w, seed, *, times=None):
-    """Of ``z`` and ``w`` collisions. The simulation shares them, or has ``times`` as many others."""
+    """Of ``z`` and ``w`` collisions. The simulation shares them, or has ``times`` as many."""
     for number, (boson, size) in enumerate({"z": z, "w": w}.items()):
         seen = chunks(data, boson, size, [seed, number, 0])
         write_events(folder / f"{boson}.parquet", (columns(x, "boson", "fsr") for x in seen))
@@ -117,11 +118,19 @@ def changed(sections, **changes):
     return {k: v for k, v in (sections | merged).items() if v is not None}
 
 
-def fitted(sections, stage=fit):
-    """The fits and their budget as a run makes them, without the library that it makes beside."""
+def fitted(sections, stage=fit, earlier=None):
+    """The fits and their budget as a run makes them, without the library that it makes beside.
+
+    ``earlier`` is a dict of stages to take over, which gains those that it lacks.
+    """
+    analysis = Analysis(**sections)
+    stages = None if earlier is None else Stages(analysis, dict(earlier))
     with warnings.catch_warnings(), open_workers(1) as workers:
         warnings.simplefilter("ignore", AnalysisWarning)
-        return stage(Run(Analysis(**sections), workers))
+        found = stage(Run(analysis, workers, stages))
+    if stages:
+        earlier |= stages.done | earlier
+    return found
 
 
 def shifts(fits, data):
@@ -132,7 +141,7 @@ def shifts(fits, data):
 
 
 def rewritten(sections, name, label, change):
-    """The section ``name`` with a copy of its file, whose dict of columns went through ``change``."""
+    """The section ``name`` with a copy of its file, whose columns went through ``change``."""
     path = sections[name]["files"][0]
     table, copy = ak.from_parquet(path), path.with_stem(f"{path.stem} {label}")
     write_events(copy, change({k: ak.to_numpy(table[k]) for k in table.fields}))

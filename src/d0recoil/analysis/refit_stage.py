@@ -84,9 +84,9 @@ def photon_strength(run: Run) -> float:
         return 0.0
     if echo > _MOST_PHOTONS * for_each:
         warn(
-            "The recoil of [z_simulation] holds more of what its leptons lack than FSR explains, so "
-            "nothing is done about its photons. Check that MET was made with these leptons and that "
-            "the true boson is the one before FSR, or give the columns fsr_pt and fsr_phi."
+            "The recoil of [z_simulation] holds more of what its leptons lack than FSR explains, "
+            "so nothing is done about its photons. Check that MET was made with these leptons and "
+            "that the true boson is the one before FSR, or give the columns fsr_pt and fsr_phi."
         )
         return 0.0
     return float(echo / for_each)

@@ -52,7 +52,7 @@ def _predicted(correction: RecoilCorrection, category: int, each: Comparison) ->
 
 @dataclass(frozen=True, eq=False)
 class Refit:
-    """The simulation may be a part of that behind the ``correction``, if the varied ones are too."""
+    """The simulation may be a part of the correction's own, if the varied ones are that part."""
 
     correction: RecoilCorrection
     data: Events

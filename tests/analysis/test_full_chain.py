@@ -1,0 +1,169 @@
+"""A mistuned full simulation gives the true mass, and only with every calibration.
+
+Data and simulation share their collisions, which leaves a noise of about a third of the
+statistical errors. The simulation is far enough off for each calibration to stand out from that.
+"""
+
+from functools import partial
+
+import numpy as np
+import pytest
+from lhc_experiment import FITS, changed, fitted, rewritten, shifts, without, write
+
+from d0recoil.analysis import correction_stage
+from d0recoil.analysis.boson_stage import boson_pt
+from d0recoil.analysis.lepton_stage import lepton_calibration
+from d0recoil.analysis.refit_stage import photon_strength
+from d0recoil.simulation.lhc_toy import LhcToy
+
+DATA = LhcToy(top_fraction=0.03)
+SIMULATION = DATA.simulation().replace(hardness=0.85, pile_up=1.5, lepton_scale=0.996)
+TOLERANCE = np.array([60, 80, 100, 120])  # MeV
+NO_BUDGET = {"budget": False}
+
+
+def with_cancelling_pairs(table):
+    """A tenth of the events twice more with far harder leptons, once with a negative weight."""
+    size, few = len(table["met_pt"]), len(table["met_pt"]) // 10
+    hard = {k: v[:few] * (1.03 if k in ("l_pt", "l1_pt") else 1) for k, v in table.items()}
+    joined = {k: np.concatenate([v, hard[k], hard[k]]) for k, v in table.items()}
+    return joined | {"weight": np.repeat([1.0, 1.0, -1.0], [size, few, few])}
+
+
+@pytest.fixture(scope="module")
+def sections(tmp_path_factory):
+    found = write(tmp_path_factory.mktemp("chain"), DATA, SIMULATION, 40_000, 200_000, 1)
+    for name in ("z_simulation", "w_simulation"):
+        found = rewritten(found, name, "signed", with_cancelling_pairs)
+    top = found["z_backgrounds"][0] | {"fraction": 0.03, "uncertainty": 0.01}
+    return changed(
+        found, z_backgrounds=[top], library={"categories": {}}, uncertainties={"replicas": 10}
+    )
+
+
+@pytest.fixture(scope="module")
+def stages():
+    return {}
+
+
+@pytest.fixture(scope="module")
+def nominal(sections, stages):
+    return fitted(sections, earlier=stages)
+
+
+@pytest.fixture(scope="module")
+def moved(sections, stages, nominal):
+    """The shifts from the nominal fits, each for a change of the settings."""
+    known = {}
+
+    def find(**changes):
+        if str(changes) not in known:
+            other = changed(sections, uncertainties=NO_BUDGET, **changes)
+            known[str(changes)] = shifts(fitted(other, earlier=dict(stages))["fits"], DATA)
+        return known[str(changes)] - shifts(nominal["fits"], DATA)
+
+    return find
+
+
+def row(found, source):
+    return np.array([1e3 * found["fits"][name].uncertainties[source] for name in FITS])
+
+
+def test_every_calibration_together_gives_the_truth(nominal):
+    assert all(each.valid for each in nominal["fits"].values())
+    assert np.all(np.abs(shifts(nominal["fits"], DATA)) < TOLERANCE)
+
+
+@pytest.mark.parametrize(
+    "off",
+    [
+        {"calibration": {"lepton": False}},
+        {"calibration": {"boson_pt": False}},
+        {"z_backgrounds": None},
+        {"z_simulation": None, "calibration": None},
+    ],
+    ids=["lepton", "boson pT", "background", "all"],
+)
+def test_it_fails_without_any_one(moved, nominal, off):
+    assert np.any(np.abs(moved(**off) + shifts(nominal["fits"], DATA)) > 1.5 * TOLERANCE)
+
+
+@pytest.mark.usefixtures("nominal")
+@pytest.mark.parametrize("part", ["recoil", "conditions"])
+def test_it_fails_without_either_part_of_the_correction(
+    sections, stages, part, monkeypatch
+):
+    kept, whole = {k: v for k, v in stages.items() if "full" not in k}, correction_stage.Tuning
+
+    def lacking(leptons, recoil, conditions):
+        return whole(leptons, **{"recoil": recoil, "conditions": conditions, part: None})
+
+    monkeypatch.setattr(correction_stage, "Tuning", lacking)
+    fits = fitted(changed(sections, uncertainties=NO_BUDGET), earlier=kept)["fits"]
+    assert np.any(np.abs(shifts(fits, DATA)) > 1.5 * TOLERANCE)
+
+
+def test_the_row_of_the_scale_is_its_error_times_the_mass(sections, stages, nominal):
+    found = fitted(sections, lepton_calibration, stages).to_dict()
+    assert row(nominal, "lepton_scale")[0] == pytest.approx(80.4e3 * found["scale_error"], rel=0.25)
+
+
+def test_the_row_of_a_background_is_what_another_fraction_does(moved, nominal):
+    parts = [*nominal["budget"].shifts["z_backgrounds"].values()]
+    by_hand = -moved(z_backgrounds=None) / 3
+    assert len(parts) == 2
+    assert row(nominal, "z_backgrounds")[3] == pytest.approx(abs(1e3 * sum(parts)[3]))
+    assert 1e3 * sum(parts)[3] == pytest.approx(by_hand[3], rel=0.35)
+
+
+def test_the_rows_of_the_boson_pt_are_their_share_of_its_shift(sections, stages, moved, nominal):
+    found = fitted(sections, boson_pt, stages).weights.to_dict()
+    for_each = moved(calibration={"boson_pt": False})[1] / np.log(found["hardness"])
+    harder = 1e3 * next(iter(nominal["budget"].shifts["boson_pt_transfer"].values()))[1]
+    assert harder == pytest.approx(-0.005 * for_each, rel=0.25)
+    least = for_each * found["hardness_error"] / found["hardness"]
+    assert 0.75 < row(nominal, "boson_pt_statistics")[1] / least < 1.6
+
+
+def test_photons_that_no_column_names_are_corrected_for(sections, stages, nominal):
+    unnamed, known = without(sections, "fsr", "w_simulation"), dict(stages)
+    found = fitted(unnamed, earlier=known)
+    left = shifts(found["fits"], DATA) - shifts(nominal["fits"], DATA)
+    assert row(found, "fsr")[2] / 0.3 > 50
+    assert abs(left[2]) < 25
+    assert nominal["fits"]["mass_met"].uncertainties["fsr"] is None
+
+
+def test_the_rate_of_photons_is_that_of_qed_or_none(sections, tmp_path):
+    unnamed = without(sections, "fsr", "w_simulation")
+    assert fitted(unnamed, photon_strength) == pytest.approx(0.029, rel=0.25)  # α/π (ln M²/m² - 1)
+    dark = SIMULATION.replace(generator=SIMULATION.generator.replace(fsr=False))
+    files = write(tmp_path, dark, dark, 20_000, 100, 1)
+    assert fitted(without(files, "fsr", "w_simulation"), photon_strength) == 0
+
+
+def with_theory(table, applied=None):
+    """Members that tilt the boson's pT, as absolute weights. ``applied`` is made the nominal."""
+    tilt = np.tanh(table["boson_pt"] / 20)
+    members = {f"tilt_{n}": table["weight"] * (1 + x * tilt) for n, x in enumerate([0.1, -0.2])}
+    return table | members | ({"weight": members[applied]} if applied else {})
+
+
+def test_theory_weights_of_each_kind_give_what_templates_made_with_them_do(sections):
+    bare = changed(sections, z_simulation=None, calibration=None, z_backgrounds=None, library=None)
+    # With the simulation for data, so that the fits are valid without any correction.
+    bare = rewritten(bare, "w_simulation", "theory", with_theory)
+    bare = changed(bare, w={"files": bare["w_simulation"]["files"]})
+    kinds = {k: {"column": "tilt_*", "kind": k} for k in ("hessian", "replicas", "envelope")}
+    found = fitted(changed(bare, w_simulation={"variations": kinds}))
+    other = rewritten(bare, "w_simulation", "tilted", partial(with_theory, applied="tilt_0"))
+    one = abs(shifts(fitted(other)["fits"], DATA) - shifts(found["fits"], DATA))[1]
+    sizes = {"hessian": np.sqrt(5), "replicas": 3 / np.sqrt(2), "envelope": 2}
+    assert {k: row(found, k)[1] / one for k in kinds} == pytest.approx(sizes, rel=0.15)
+    assert found["budget"].notes["recoil_statistics"] == "needs [z_simulation]"
+
+    profiled = {"hessian": kinds["hessian"] | {"profile": True}}
+    fit = fitted(changed(bare, w_simulation={"variations": profiled}))["fits"]["mass_pt"]
+    assert len(fit.nuisances) == 2
+    assert fit.uncertainties["hessian"] > 0
+    assert fit.total < found["fits"]["mass_pt"].total
