@@ -15,6 +15,7 @@ from d0recoil.analysis.chunks import Chunks
 from d0recoil.analysis.data_stage import w_data, z_data
 from d0recoil.analysis.passes import failures, sample_checks
 from d0recoil.analysis.reading import request, samples
+from d0recoil.analysis.refit_stage import tuning
 from d0recoil.analysis.run import Run, shared
 from d0recoil.checks import Finding, RecoilCheck, RecoilControl, SampleChecks, recoil_check
 from d0recoil.detector import Detector
@@ -105,7 +106,7 @@ def _full_control(
 def watch_control(run: Run) -> None:
     """Before the templates are filled, so that a full simulation is not read again for it."""
     if run.settings.w_simulation:
-        parts = full_source.reconstructed(run), full_source.tuning(run), run.settings.library.names
+        parts = full_source.reconstructed(run), tuning(run), run.settings.library.names
         samples(run)["w_simulation"].beside["control"] = partial(_full_control, *parts)
 
 
