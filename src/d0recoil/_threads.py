@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from functools import cache
 from typing import Any
 
@@ -17,3 +18,7 @@ def _controller() -> Any:
 def single_threaded_blas() -> Any:
     """A context in which small products are faster, and do not depend on the number of cores."""
     return _controller().limit(limits=1, user_api="blas")
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -90,9 +90,7 @@ def test_it_fails_without_any_one(moved, nominal, off):
 
 @pytest.mark.usefixtures("nominal")
 @pytest.mark.parametrize("part", ["recoil", "conditions"])
-def test_it_fails_without_either_part_of_the_correction(
-    sections, stages, part, monkeypatch
-):
+def test_it_fails_without_either_part_of_the_correction(sections, stages, part, monkeypatch):
     kept, whole = {k: v for k, v in stages.items() if "full" not in k}, correction_stage.Tuning
 
     def lacking(leptons, recoil, conditions):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import asyncio
-import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -13,7 +12,7 @@ from functools import partial, reduce
 from itertools import islice
 from typing import Any, Generic, TypeVar, cast
 
-from d0recoil._threads import single_threaded_blas
+from d0recoil._threads import available_cores, single_threaded_blas
 from d0recoil.errors import InputError, holding_warnings, import_extra, warn
 from d0recoil.io.tables import close_tables
 from d0recoil.parsing.tally import added
@@ -122,7 +121,7 @@ def open_workers(
     with ExitStack() as stack:
         stack.enter_context(single_threaded_blas())
         if scheduler is None:
-            count = workers or _cores()
+            count = workers or available_cores()
             stack.callback(close_tables)
             pool = stack.enter_context(ThreadPoolExecutor(count))
             yield Workers(partial(pool.submit, _run), lambda: count, progress)
@@ -130,10 +129,6 @@ def open_workers(
             client = _connect(scheduler, stack)
             start = partial(_start_on_dask, client)
             yield Workers(start, lambda: max(sum(client.nthreads().values()), 1), progress)
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 async def _greet(distributed: Any, address: str) -> None:

@@ -20,6 +20,7 @@ from rich.table import Table
 from rich.text import Text
 
 from d0recoil._version import __version__
+from d0recoil.cli.compiling import watching_compilation
 from d0recoil.cli.guard import guarding
 from d0recoil.errors import AnalysisWarning, InputError
 
@@ -150,7 +151,7 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 
 @contextmanager
-def progress_bars() -> Iterator[Progress]:
+def progress_bars(*, compile_ahead: bool = False) -> Iterator[Progress]:
     """A bar for each step on a terminal, and a line for each step in a log."""
     console, tasks = Console(stderr=True), dict[str, progress.TaskID]()
     columns = (
@@ -159,7 +160,10 @@ def progress_bars() -> Iterator[Progress]:
         progress.TaskProgressColumn(),
         progress.TimeElapsedColumn(),
     )
-    with progress.Progress(*columns, console=console, disable=not console.is_terminal) as bars:
+    with (
+        progress.Progress(*columns, console=console, disable=not console.is_terminal) as bars,
+        watching_compilation(lambda text: console.print(Text(text)), ahead=compile_ahead),
+    ):
 
         def update(label: str, done: int, total: int | None) -> None:
             if label not in tasks:

@@ -69,7 +69,7 @@ def run(
     ] = None,
 ) -> None:
     """Build the library and the templates, fit, and write a report."""
-    with progress_bars() as progress:
+    with progress_bars(compile_ahead=workers != 1) as progress:
         options = {"workers": workers, "scheduler": scheduler, "reuse": reuse}
         result = _run(settings, out, progress=progress, **options)
     if reuse:
@@ -102,7 +102,7 @@ def demo(
     }
     true = lhc_demo.DATA.generator
     mass, width = (true.mass, true.width) if collider == Collider.LHC13 else (MASS, WIDTH)
-    with progress_bars() as progress:
+    with progress_bars(compile_ahead=workers != 1) as progress:
         settings = write_demo(out, collider=collider.value, seed=seed, progress=progress, **sizes)
         result = _run(settings, out, workers=workers, progress=progress)
     _show(result, out)
@@ -121,7 +121,7 @@ def library(
     analysis = Analysis.from_toml(settings)
     if out.suffix.lower() != ".zip":
         raise InputError(f"{out}: a library is a zip archive. End its name in .zip.")
-    with progress_bars() as progress:
+    with progress_bars(compile_ahead=workers != 1) as progress:
         built = analysis.build_library(workers=workers, scheduler=scheduler, progress=progress)
     built.save(out)
     for name, value in built.summary().items():

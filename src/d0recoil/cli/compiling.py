@@ -1,0 +1,85 @@
+"""The first run of an installation, in which numba compiles the loops."""
+
+from __future__ import annotations
+
+import os
+import subprocess
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
+
+NOTICE = "Compiling the numerical loops. This takes half a minute, and later runs reuse them."
+
+
+@contextmanager
+def watching_compilation(tell: Callable[[str], None], *, ahead: bool) -> Iterator[None]:
+    """Tell once that numba compiles. With ``ahead``, another core then takes the later loops.
+
+    numba compiles one function at a time in a process, so threads would gain nothing.
+    """
+    from numba.core import event
+
+    from d0recoil._threads import available_cores
+
+    class First(event.Listener):  # type: ignore[misc]
+        seen = False
+
+        def on_start(self, _: Any) -> None:
+            if not self.seen:
+                self.seen = True
+                tell(NOTICE)
+                if ahead and available_cores() > 1:
+                    stack.enter_context(_second_process())
+
+        def on_end(self, _: Any) -> None:
+            pass
+
+    with ExitStack() as stack, event.install_listener("numba:compile", First()):
+        yield
+
+
+@contextmanager
+def _second_process() -> Iterator[None]:
+    """It only fills the cache, so its failure costs time and nothing else."""
+    child, quiet = None, subprocess.DEVNULL
+    with suppress(OSError):
+        words = [sys.executable, "-P", "-m", __name__]
+        child = subprocess.Popen(words, stdin=subprocess.PIPE, stdout=quiet, stderr=quiet)
+    try:
+        yield
+    finally:
+        if child:
+            child.kill()
+            child.communicate()
+
+
+def compile_later_loops() -> None:
+    """Unfold and draw from a tiny library. The simulation's loops are left to the run itself."""
+    import numpy as np
+    import vector
+
+    from d0recoil.events.records import record
+    from d0recoil.recoil import BosonResponse, LibraryBinning, LibraryInput, build_library
+
+    rng, bins = np.random.default_rng(0), LibraryBinning(pt_width=5, angles=8, recoil_width=5)
+    true, error, noise = rng.normal(size=(3, 2, 3000)) * np.reshape([8, 1, 4], (3, 1, 1))
+    fields = {"boson": true, "measured_boson": true + error, "recoil": noise - 0.7 * true}
+    events = record(
+        **{name: vector.zip({"px": x, "py": y}) for name, (x, y) in fields.items()},
+        sum_et=rng.uniform(20, 80, 3000),
+    )
+    measured = LibraryInput.from_events(events, bins)
+    build_library(measured, BosonResponse.from_events(events, bins)).sample(events["boson"], rng=0)
+
+
+def _end_with_the_parent() -> None:
+    sys.stdin.read()
+    os._exit(0)
+
+
+if __name__ == "__main__":
+    threading.Thread(target=_end_with_the_parent, daemon=True).start()
+    compile_later_loops()
+    os._exit(0)  # Python's own shutdown would wait for the lock on stdin
