@@ -119,6 +119,7 @@ def test_atlas_open_data_needs_only_its_collection_and_unit(tmp_path):
         w_from(path, leptons="lep", chunk_size=1)
 
 
+@pytest.mark.filterwarnings("ignore:.*have a duplicate")
 def test_dropped_rows_are_reported_once_with_totals(tmp_path):
     columns = columns_of("l", sum_et=(20, 90))
     columns["sum_et"][:14], columns["l_eta"][20] = np.nan, -999
@@ -146,6 +147,7 @@ def test_an_optional_column_that_one_file_lacks_is_left_out_of_all(tmp_path, sec
     assert gather(chunks)[1].passed == 260
 
 
+@pytest.mark.filterwarnings("ignore:.*have a duplicate")
 def test_more_files_than_stay_open(tmp_path):
     for i in range(20):
         store(tmp_path, "parquet", W | {"weight": np.full(60, i + 1.0)}, f"{i:02}")

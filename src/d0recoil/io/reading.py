@@ -42,15 +42,22 @@ class GeneratorChunk(NamedTuple):
 
 
 def _read(sample: Sample, request: Request, size: int) -> Iterator[Selected]:
-    tally = Tally()
+    tally, repeats = Tally(), None
+    if len(sample.paths()) > 1:  # one file may be a copy of another
+        from d0recoil.checks.repeats import Repeats  # the checks are slow to import
+
+        repeats = Repeats()
     try:
         for piece in survey(sample, request, size):
             for (chunk,) in read_pieces([piece]):
                 tally += Tally.of(chunk)
+                repeats = repeats and repeats + repeats.of(chunk.events)
                 yield Selected(chunk.events, chunk.cutflow)
     finally:
         close_tables()
     report(sample, tally, may_be_cut=True)
+    if repeats and not (finding := repeats.finding()).passed:
+        warn(finding.message)
 
 
 def read_z(
