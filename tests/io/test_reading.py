@@ -119,14 +119,14 @@ def test_atlas_open_data_needs_only_its_collection_and_unit(tmp_path):
         w_from(path, leptons="lep", chunk_size=1)
 
 
-@pytest.mark.filterwarnings("ignore:.*have a duplicate")
 def test_dropped_rows_are_reported_once_with_totals(tmp_path):
     columns = columns_of("l", sum_et=(20, 90))
     columns["sum_et"][:14], columns["l_eta"][20] = np.nan, -999
     files = [store(tmp_path, kind, columns, kind) for kind in FORMATS]
     with pytest.warns(AnalysisWarning, match=r"60 of 240 rows.*sum_et \(56\), l_eta \(4\)") as seen:
         events, cutflow = w_from(files, 7)
-    assert (len(seen), len(events), counts(cutflow)) == (1, 180, [240, 180])
+    told = [each for each in seen if "duplicate" not in str(each.message)]
+    assert (len(told), len(events), counts(cutflow)) == (1, 180, [240, 180])
 
 
 def test_no_usable_row_is_an_error(tmp_path):

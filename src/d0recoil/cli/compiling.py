@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
-NOTICE = "Compiling the numerical loops. This takes half a minute, and later runs reuse them."
+NOTICE = "Compiling the numerical loops, which takes half a minute the first time only."
 
 
 @contextmanager
