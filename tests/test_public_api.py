@@ -48,8 +48,8 @@ PUBLIC = {
     """,
     "d0recoil.plotting": """
         figure_style plot_angle plot_contours plot_convergence plot_ensemble plot_event plot_fit
-        plot_library plot_posterior plot_profile plot_recoils plot_scan plot_split_check
-        plot_recoil_check plot_templates
+        plot_library plot_posterior plot_profile plot_recoil_check plot_recoils plot_scan
+        plot_split_check plot_templates
     """,
     "d0recoil.processors": """
         ByDataset HistogramOutput LibraryOutput LibraryProcessor OverlayProcessor Reader

@@ -16,6 +16,7 @@ from d0recoil.detector import Detector
 
 _LEAST_WITH_JETS, _LEAST_WITHOUT = 0.02, 0.2
 _SELECTED = ("lepton pT", "lepton |η|", "detector |η|", "MET", "MT", "recoil", "dilepton mass")
+_BOSON_PT = ("dilepton pT", "boson pT")
 _WHO = {
     "Z data": "Z events",
     "W data": "W events",
@@ -59,15 +60,17 @@ def _message(role: Role, need: Need, end: float, *, sharp: bool) -> str:
     name, unit = need.quantity, "" if "η" in need.quantity else " GeV"
     side, reach = ("above", "up") if need.upper else ("below", "down")
     place = f"{end:.2f}" if "η" in name else f"{end:.1f} GeV"
-    seen = f"The {_WHO[role]} end abruptly in {name}, with none {side} {place}, as after a cut."
-    if not sharp:
-        cause = "a cut on a related quantity"
-        if name in ("dilepton pT", "boson pT"):
-            cause = "a veto on jets" if need.upper else "a required jet"
-        elif name.endswith("lepton pT") and role != "generator W":
-            cause += " or a trigger's turn-on"
-        seen = f"Far too few of the {_WHO[role]} have a {name} {side} {place}, as after {cause}."
-    if name in ("dilepton pT", "boson pT"):
+    cause, of_boson = "a cut" if sharp else "a cut on a related quantity", name in _BOSON_PT
+    if of_boson:  # with few events, the soft edge that jets leave looks sharp
+        cause += " or a veto on jets" if need.upper else " or a required jet"
+    elif not sharp and name.endswith("lepton pT") and role != "generator W":
+        cause += " or a trigger's turn-on"
+    seen = f"Far too few of the {_WHO[role]} have a {name} {side} {place}, as after {cause}."
+    if sharp:
+        seen = (
+            f"The {_WHO[role]} end abruptly in {name}, with none {side} {place}, as after {cause}."
+        )
+    if of_boson:
         return (
             f"{seen} The recoil must be known for every boson whose recoil can pass the selection. "
             "Make the files again with no cut on the boson's pT or on jets."
