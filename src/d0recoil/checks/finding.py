@@ -7,7 +7,7 @@ from typing import Any
 
 from d0recoil.fitting.results import plain
 
-# The p-value below which any check fails. A run makes about fifty, and may err once in a hundred.
+# The p-value below which any check fails. A run makes under a hundred, so errs less than 1%.
 ALARM = 1e-4
 
 
