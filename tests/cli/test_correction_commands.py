@@ -59,8 +59,10 @@ def test_init_tells_data_from_simulation_and_background(lhc, tmp_path):
     for name in ("z", "w", "z_simulation", "w_simulation"):
         assert [x.rpartition("/")[2] for x in getattr(found, name).files] == [f"{name}.parquet"]
     assert found.library.names == ("npv", "njets")
-    assert found.calibration.lepton and found.calibration.boson_pt
-    assert found.channels.charge and found.uncertainties.w_like
+    assert found.calibration.lepton
+    assert found.calibration.boson_pt
+    assert found.channels.charge
+    assert found.uncertainties.w_like
     assert (found.selection.lepton_eta, found.z_backgrounds) == (2.4, ())
     assert found.w_simulation.mass == pytest.approx(80.35, abs=0.045)  # 2.5 σ
     block = next(each for each in out.read_text("utf-8").split("\n\n") if "[[z_back" in each)
@@ -193,7 +195,8 @@ def test_overlay_and_simulate_give_a_library_its_conditions(tmp_path):
     write_events(tmp_path / "gen.parquet", flat_columns(generated) | more)
     command = "overlay", path, tmp_path / "gen.parquet", "--out", (out := tmp_path / "out.parquet")
     said = call(*command, "--key", "event")
-    assert "about 67% of 300" in said and "300 of 300 events have no npv" in said
+    assert "about 67% of 300" in said
+    assert "300 of 300 events have no npv" in said
     assert "Warning" not in call(*command, "--key", "run,event", "--column", "npv=vertices")
     given = {"npv": more["vertices"], "njets": more["njets"]}
     u = library.sample(generated.boson, conditions=given, keys=(more["run"], more["event"]))
@@ -219,7 +222,8 @@ def test_repeats_are_counted_in_more_keys_than_are_kept(repeats):
 
 
 def test_each_demo_has_its_own_sizes(tmp_path, monkeypatch):
-    def stop(_, progress, seed, **options):
+    def stop(_, **options):
+        del options["progress"], options["seed"]
         raise demo.InputError(str(options))
 
     monkeypatch.setattr(demo, "write_demo", stop)
