@@ -17,7 +17,7 @@ from d0recoil.events import Selection
 from d0recoil.events.records import Boson, dilepton, invariant_mass, leptons
 from d0recoil.io.experiments import FirstRows
 from d0recoil.io.run_card import Stated
-from d0recoil.kinematics import column
+from d0recoil.kinematics import column, components, magnitude
 from d0recoil.parsing.columns import Lists, flat_values, unlisted
 from d0recoil.parsing.plan import Plan, Request
 from d0recoil.parsing.reader import Reader
@@ -29,6 +29,7 @@ _ROWS, _MASS_ROWS, _FEWEST_MASSES = 5000, 3_000_000, 2000
 _VERTICES = ("npv", "PV_npvs", "npvs", "nvtx", "n_vtx", "nvertices", "NPrimaryVertices", "pvxp_n")
 _JET_COUNTS = ("njets", "n_jets", "njet", "jet_n")
 _JET_PT = 30  # GeV
+_FEWEST_PAIRS, _REAL_MET = 30, 40.0  # GeV; a median that pile-up alone does not reach
 # NanoAOD's jets include the leptons, which would put Z and W events into different categories.
 _NO_LEPTON = "(Jet_muEF < 0.5) & (Jet_chEmEF < 0.5)"
 _WEIGHT_SETS = {"pdf": ("LHEPdfWeight", "hessian"), "scale": ("LHEScaleWeight", "envelope")}
@@ -47,7 +48,7 @@ class Contents:
     conditions: dict[str, str] = field(default_factory=dict)
     variations: dict[str, dict[str, str]] = field(default_factory=dict)
     line_shape: dict[str, Stated] = field(default_factory=dict)
-    no_peak: bool = False
+    unlike_z: bool = False  # its lepton pairs have no Z peak, or come with real MET
 
 
 def named_background(path: str) -> str | None:
@@ -156,7 +157,9 @@ def look_inside(
         events = plan.convert(next(rows.table.chunks(plan.needed(), _ROWS))).events
         if "l_charge" in events.fields:
             found.has_charge = bool(np.isfinite(column(events["l_charge"])).all())
-        found.no_peak = boson == "Z" and _lacks_peak(invariant_mass(dilepton(events)))
+        if boson == "Z" and len(events) >= _FEWEST_PAIRS:
+            met = np.median(magnitude(*components(events["met"])))
+            found.unlike_z = bool(met > _REAL_MET) or _lacks_peak(invariant_mass(dilepton(events)))
         if len(events) and not jagged:
             found.eta_reach = float(np.max(np.abs(leptons(events)[0].eta)))
     return found

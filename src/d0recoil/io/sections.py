@@ -19,7 +19,7 @@ def _background(name: str, guess: Guess) -> str | None:
         return named_background(name) or contents.process
     if contents.process and len(guess.roles) > 1:  # its GenPart has spoken
         return None
-    return named_background(name) or ("background" if contents.no_peak else None)
+    return named_background(name) or ("background" if contents.unlike_z else None)
 
 
 def _simulates(guess: Guess, role: str) -> bool:
