@@ -214,11 +214,11 @@ def test_overlay_and_simulate_give_a_library_its_conditions(tmp_path):
     assert spread(40) > 1.3 * spread(12)
 
 
-@pytest.mark.parametrize("repeats", [0, 30_000])
+@pytest.mark.parametrize("repeats", [0, 37_600])
 def test_repeats_are_counted_in_more_keys_than_are_kept(repeats):
     keys = np.random.default_rng(1).integers(2**64, size=500_000, dtype=np.uint64)
     notices = (SeenKeys.of(keys) + SeenKeys.of(keys[:repeats])).notices()
-    assert [each[:25] for each in notices] == ["The keys repeat: about 6%"] * bool(repeats)
+    assert [each[:25] for each in notices] == ["The keys repeat: about 7%"] * bool(repeats)
 
 
 def test_each_demo_has_its_own_sizes(tmp_path, monkeypatch):

@@ -41,6 +41,7 @@ def write_nano(path, events, simulated=False):
         "MET_pt": flat["met_pt"],
         "MET_phi": flat["met_phi"],
         "PV_npvs": flat["npv"],
+        **dict.fromkeys(("PV_x", "PV_y", "PV_z"), 0.0 * ones),
         "Muon": lists(**pairs, mass=[0.0 * ones] * 2, tightId=[ones > 0] * 2),
     }
     if simulated:

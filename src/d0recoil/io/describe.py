@@ -222,8 +222,8 @@ def _blocks(sections: dict[str, list[Entry]]) -> Iterator[list[str]]:
     simulated = "z_simulation" in sections
     conditions = [
         name
-        for name in ("npv", "njets")[: 1 + simulated]  # W events of a generator have no jets
-        if "z" in sections and all(name in guess.contents.conditions for guess in measured)
+        for name in _CONDITIONS
+        if simulated and all(name in guess.contents.conditions for guess in measured)
     ]
     reach = min((x for guess in measured if (x := guess.contents.eta_reach)), default=None)
     if simulated and not lhc and (reach or 0) > _CENTRAL:
@@ -268,6 +268,17 @@ def _blocks(sections: dict[str, list[Entry]]) -> Iterator[list[str]]:
         yield ["[library]", *(_CONDITIONS[name] for name in conditions)]
     if simulated:
         yield from _measurement_blocks(firsts)
+    elif "z" in firsts:
+        yield _suggestions(firsts["z"])
+
+
+def _suggestions(z: Guess) -> list[str]:
+    """Without a simulation these are the user's choice, since they need many Z events."""
+    lines = ["# With some thousands of Z events or more, let them tune the fast simulation:"]
+    lines += ["# [calibration]", "# lepton = true", "# boson_pt = true"]
+    if vertices := z.contents.conditions.get("npv"):
+        lines += ["#", "# [library]", f"# conditions = [{as_toml(vertices)}]  # the vertex count"]
+    return lines
 
 
 def _measurement_blocks(firsts: dict[str, Guess]) -> Iterator[list[str]]:
