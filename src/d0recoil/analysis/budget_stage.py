@@ -23,9 +23,13 @@ from d0recoil.uncertainties.variations import Variation, detector_variations
 # and a calorimeter sees soft ones less well than the simulation does.
 _FSR_SHARE = 0.3
 _ROUGH = 0.2
+# With this threshold, the mean square of `beyond_noise` is within 12% of that of any true shift of
+# one standard deviation or more, and it is zero in 95% of the samples that have none.
+_SIGNIFICANT = 2.0
 _W_AND_Z = (
-    "a library takes the Z's recoil for the W's. On a particle-level simulation that moved the MET "
-    "fit by -12 ± 4 MeV. A full simulation in [w_simulation] keeps the difference"
+    "a library takes the Z's recoil for the W's. On a particle-level simulation of the Tevatron, "
+    "that moved the MT, pT, MET and width fits by -5.0 ± 1.9, -3.3 ± 2.2, -11.5 ± 4.4 and "
+    "-4.6 ± 3.5 MeV. A full simulation in [w_simulation] keeps the difference"
 )
 _MISSING = {
     "efficiency": "the lepton model applies none in u∥ or SET",
@@ -92,9 +96,14 @@ def evaluate_budget(
         shifts["fsr"] = {
             f"{_FSR_SHARE:.0%} of the {k}": _FSR_SHARE * v for k, v in shifts["fsr"].items()
         }
-    for source in ("unfolding", "fsr", "acceptance"):
+    for source in ("unfolding", "fsr"):
         if shifts[source]:
             budget.add_alternatives(source, shifts[source])
+    for name, (wide, central) in varied.pairs["acceptance"].items():
+        share = varied.maps[central].events / varied.maps[wide].events
+        shift, error = shifts["acceptance"][name], error_of_extension(replicas, share)
+        budget.add_covariance("acceptance", np.outer(*[beyond_noise(shift, error)] * 2))
+        budget.shifts["acceptance"] = {name: shift, f"{name}, statistical error": error}
     for name, shift in shifts["z_backgrounds"].items():
         budget.add_variation("z_backgrounds", {name: shift})
     budget.notes = {k: why for k, why in _missing(detector).items() if k not in budget.covariances}
@@ -102,6 +111,21 @@ def evaluate_budget(
         budget.notes["unfolding"] = "the library is not unfolded, which biases the fits"
     budget.leave_out(_W_AND_Z, "w_z_difference", label="W and Z differ", group="Recoil")
     return budget
+
+
+def error_of_extension(replicas: Floats, share: float) -> Floats:
+    """The error of the shift from a library to a larger one, of whose events it has this share.
+
+    The variance of that shift is the difference of the two libraries' variances. The noise of the
+    linearised response is left in, since the shift has it too.
+    """
+    return np.asarray(replicas.mean(axis=1).std(axis=0, ddof=1) * np.sqrt(1 - share))
+
+
+def beyond_noise(shift: Floats, error: Floats) -> Floats:
+    """A significant shift less its error in quadrature, and zero for any other."""
+    excess = np.sign(shift) * np.sqrt(np.maximum(shift**2 - error**2, 0))
+    return np.where(np.abs(shift) > _SIGNIFICANT * error, excess, 0.0)
 
 
 def _missing(detector: Detector) -> dict[str, str]:

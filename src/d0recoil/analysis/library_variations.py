@@ -26,6 +26,7 @@ from d0recoil.uncertainties.variations import Variation
 _SIMULATED_Z = 0.1  # for each simulated W candidate
 _MIN_SIMULATED_Z = 60_000
 _MIN_WIDER = 1.2
+_SIMULATED_WIDE = 5  # for each Z event of the wider sample, so that the response adds little noise
 
 
 class CoarseMap(NamedTuple):
@@ -136,8 +137,14 @@ def vary_library(
     }
     if inputs["wide"].effective_events >= _MIN_WIDER * unfolder.measured.effective_events:
         # Z events with one lepton anywhere, as a W's neutrino is.
+        wanted = round(_SIMULATED_WIDE * inputs["wide"].effective_events)
+        size = max(size, min(wanted, settings.library.response_events))
         wide = _Change(inputs["wide"], residuals and wider.residuals(size, workers), afresh=True)
-        groups["acceptance"] = {"one lepton anywhere": (wide, _NOMINAL)}
+        central = _NOMINAL
+        if residuals and settings.response:  # both sides need the same kind of response
+            errors = replace(wider, second_eta=None).residuals(size, workers)
+            central = _Change(residuals=errors, afresh=True)
+        groups["acceptance"] = {"one lepton anywhere": (wide, central)}
     changes = list(
         dict.fromkeys(c for each in groups.values() for two in each.values() for c in two)
     )

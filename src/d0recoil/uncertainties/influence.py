@@ -16,22 +16,28 @@ from typing import NamedTuple
 import awkward as ak
 import hist
 import numpy as np
+from scipy import ndimage
 
 from d0recoil._jit import kernel
-from d0recoil._random import fresh_keys
-from d0recoil._typing import Floats, Integers, Seed
+from d0recoil._random import fresh_keys, uniforms
+from d0recoil._typing import Floats, Integers, Keys, Seed
 from d0recoil.detector import Detector
 from d0recoil.events import Selection
 from d0recoil.fitting.propagation import scores
 from d0recoil.fitting.results import FitResult
-from d0recoil.recoil import RecoilModel
+from d0recoil.recoil import RecoilLibrary, RecoilModel
 from d0recoil.recoil.binning import Axes, widen
-from d0recoil.recoil.model import Columns, draw_columns
-from d0recoil.recoil.sampler import donors
+from d0recoil.recoil.conditional import ConditionalSampler
+from d0recoil.recoil.model import Columns, KeyedModel, draw_columns
+from d0recoil.recoil.sampler import Sampler, donors
+from d0recoil.simulation.reconstruction import Truth
 from d0recoil.templates.binning import OBSERVABLES, Binning
-from d0recoil.templates.candidates import Generated
+from d0recoil.templates.candidates import Candidates, Generated
 from d0recoil.templates.channels import Channels
 from d0recoil.templates.templates import Templates
+
+_BEYOND_CUT = 3.0  # GeV by which the lepton's window and FSR photons may bring a recoil back in
+_POOLED_ANGLES = 5
 
 
 class Scores(NamedTuple):
@@ -64,6 +70,9 @@ class Influence:
 
     The events are kept in two independent halves. A shift's noise differs between them, so it
     drops out of the product of the two.
+
+    A library's tails have gaps, which no W event reaches and where another library may have Z
+    events. The score there is taken from ``probes``: the same W events with evenly spread recoils.
     """
 
     names: tuple[str, ...]
@@ -71,11 +80,14 @@ class Influence:
     cells: Floats  # (half, pT, ψ below π, u, [events, weight, weight × each score])
     products: Floats  # Σ weight × s sᵀ, with s = (1, the scores)
     variants: Mapping[str, Floats]  # Σ weight × s with another detector
+    probes: Floats  # as the cells
 
     def __add__(self, other: Influence) -> Influence:
         variants = {name: each + other.variants[name] for name, each in self.variants.items()}
         cells, products = self.cells + other.cells, self.products + other.products
-        return Influence(self.names, self.axes, cells, products, variants)
+        return Influence(
+            self.names, self.axes, cells, products, variants, self.probes + other.probes
+        )
 
     @property
     def _mean_scores(self) -> Floats:
@@ -95,8 +107,11 @@ class Influence:
 
     @cached_property
     def _table(self) -> Floats:
-        events, weight, scored = self.cells[..., :1], self.cells[..., 1:2], self.cells[..., 2:]
-        per_event = (scored - weight * self._mean_scores) / np.maximum(events, 1)
+        events, weight = self.cells[..., :1], self.cells[..., 1:2]
+        probes = ndimage.convolve1d(self.probes, np.ones(_POOLED_ANGLES), axis=2)
+        sums = np.where(events > 0, self.cells, probes)
+        scored = sums[..., 2:] - sums[..., 1:2] * self._mean_scores
+        per_event = scored / np.maximum(sums[..., :1], 1)
         scale = events.sum(axis=(2, 3), keepdims=True) / weight.sum(axis=(1, 2, 3), keepdims=True)
         return np.asarray(np.moveaxis(-per_event * scale, -1, 1).reshape(2, len(self.names), -1))
 
@@ -145,6 +160,19 @@ def replica_covariance(levels: Floats) -> Floats:
     return np.asarray((vectors * np.maximum(values, 0)) @ vectors.T)
 
 
+@dataclass(frozen=True)
+class _EvenRecoil(KeyedModel):
+    """A model's SET, with a recoil that is uniform in direction, and in size up to ``largest``."""
+
+    model: RecoilModel
+    largest: float
+
+    def draw(self, px: Floats, py: Floats, keys: Keys) -> Columns:
+        size, phi = self.largest * uniforms(keys, 4), 2 * np.pi * uniforms(keys, 5)
+        even = {"px": size * np.cos(phi), "py": size * np.sin(phi)}
+        return draw_columns(self.model, px, py, keys) | even
+
+
 def measure_influence(
     generated: Iterable[ak.Array],
     detector: Detector,
@@ -162,7 +190,19 @@ def measure_influence(
     rng, size = np.random.default_rng(rng), len(scored.names) + 1
     cells = np.zeros((2, axes.pt.size, axes.psi.size // 2, axes.u.size, size + 1))
     products, filled = np.zeros((size, size)), np.zeros((len(variants), *scored.table.shape[:2]))
-    edges = np.array(axes.pt.edges), np.array(axes.u.edges)
+    edges, probes = (np.array(axes.pt.edges), np.array(axes.u.edges)), np.zeros_like(cells)
+    has_gaps = isinstance(recoil, RecoilLibrary | Sampler | ConditionalSampler)
+    reach = edges[1][
+        min(np.searchsorted(edges[1], selection.max_recoil + _BEYOND_CUT), axes.u.size)
+    ]
+    even = _EvenRecoil(recoil, reach)
+
+    def tabulate(block: Candidates, truth: Truth, sums: Floats) -> Floats:
+        boson, drawn = (truth.boson_px, truth.boson_py), block.measured.drawn
+        values, rows = _event_scores(block.bins, scored.table), block.measured.rows
+        _tabulate(rows, *boson, drawn["px"], drawn["py"], block.weight, values, *edges, sums)
+        return values
+
     for chunk in filter(len, generated):
         events = Generated.of(chunk, detector, scored.mass_edges, scored.channels)
         events = events._replace(weight=events.weight * scored.mass_weights[events.mass_bins])
@@ -171,18 +211,18 @@ def measure_influence(
             for block, *others in events.candidates(
                 detector, recoil, selection, binning, keys, list(variants.values())
             ):
-                boson = events.truth.boson_px, events.truth.boson_py
-                drawn = block.measured.drawn["px"], block.measured.drawn["py"]
-                values = _event_scores(block.bins, scored.table)
-                _tabulate(block.measured.rows, *boson, *drawn, block.weight, values, *edges, cells)
+                values = tabulate(block, events.truth, cells)
                 products += (values * block.weight) @ values.T
                 for spectra, other in zip(filled, others, strict=True):
                     _fill_spectra(other.bins, other.weight, spectra)
+            if has_gaps:
+                for (block,) in events.candidates(detector, even, selection, binning, keys):
+                    tabulate(block, events.truth, probes)
     varied = {
         name: np.append(spectra[0].sum(), np.tensordot(spectra, scored.table))
         for name, spectra in zip(variants, filled, strict=True)
     }
-    return Influence(scored.names, axes, cells, products, varied)
+    return Influence(scored.names, axes, cells, products, varied, probes)
 
 
 @kernel
