@@ -19,7 +19,10 @@ PUBLIC = {
         WindowFit ZPeaks ZSpectrum calibrate_detector calibrate_leptons fit_boson_pt fit_z_peak
         measure_detector measure_efficiency measure_leakage measure_response measure_window
     """,
-    "d0recoil.checks": "Comparison SplitCheck Tails split_check",
+    "d0recoil.checks": """
+        Comparison Finding RecoilCheck RecoilControl SampleChecks SplitCheck Tails recoil_check
+        split_check
+    """,
     "d0recoil.correction": "CorrectionInput CorrectionReport RecoilCorrection build_correction",
     "d0recoil.detector": "Detector Efficiency Resolution Table Table2D Tuning Uncertainty Window",
     "d0recoil.events": """
@@ -51,8 +54,8 @@ PUBLIC = {
     "d0recoil.plotting": """
         figure_style plot_angle plot_boson_pt plot_channels plot_conditions plot_contours
         plot_convergence plot_correction plot_ensemble plot_event plot_fit plot_lepton_calibration
-        plot_library plot_nuisances plot_posterior plot_profile plot_recoils plot_scan
-        plot_split_check plot_templates
+        plot_library plot_nuisances plot_posterior plot_profile plot_recoil_check plot_recoils
+        plot_scan plot_split_check plot_templates
     """,
     "d0recoil.processors": """
         ByDataset HistogramOutput LibraryOutput LibraryProcessor OverlayProcessor Reader

@@ -2,7 +2,7 @@
 
 from d0recoil.plotting.calibration import plot_boson_pt, plot_lepton_calibration
 from d0recoil.plotting.channels import plot_channels, plot_nuisances
-from d0recoil.plotting.checks import plot_split_check
+from d0recoil.plotting.checks import plot_recoil_check, plot_split_check
 from d0recoil.plotting.correction import plot_correction
 from d0recoil.plotting.fits import plot_contours, plot_fit, plot_scan, plot_templates
 from d0recoil.plotting.library import plot_conditions, plot_library
@@ -27,6 +27,7 @@ __all__ = [
     "plot_nuisances",
     "plot_posterior",
     "plot_profile",
+    "plot_recoil_check",
     "plot_recoils",
     "plot_scan",
     "plot_split_check",
