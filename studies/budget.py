@@ -25,15 +25,27 @@ from d0recoil.analysis.workers import Workers, open_workers
 from d0recoil.analysis.z_simulation import ZSimulation
 from d0recoil.fitting import Binning
 from d0recoil.paper.testbed import Setup, Testbed
-from d0recoil.recoil import BosonResponse, LibraryInput, RecoilModel, build_library, correct_z
+from d0recoil.recoil import (
+    BosonResponse,
+    LibraryInput,
+    RecoilLibrary,
+    RecoilModel,
+    build_library,
+    correct_z,
+)
 from d0recoil.recoil.prior import COMPONENTS, INTERVALS
 from d0recoil.recoil.unfold import Method, reshaped_prior, unfold_recoils
 from d0recoil.simulation import simulate_z
-from d0recoil.uncertainties.influence import Scores, measure_influence, replica_covariance
+from d0recoil.uncertainties.influence import (
+    Influence,
+    Scores,
+    measure_influence,
+    replica_covariance,
+)
 
 Z_EVENTS, SECOND_ETA, REPLICAS = 18_000, 1.6, 8
 W_EVENTS, OWN_W_EVENTS, RESPONSE_EVENTS, DRAWS = 16_000_000, 6_000_000, 300_000, 1_000_000
-EVERY = 4  # of so many samples, one also gets the slower steps
+EVERY = 5  # of so many samples, one also gets the slower steps
 PRIORS = {
     "fewer iterations": {"rounds": 1},
     "fewer components": {"components": COMPONENTS - 1},
@@ -49,6 +61,22 @@ def z_inputs(setup: Setup, truth: RecoilModel, size: int, rng: Any) -> list[Libr
     )
     both = (select_z(events, setup.selection, detector.radius, eta) for eta in (None, SECOND_ETA))
     return [LibraryInput.from_events(correct_z(each, detector)) for each in both]
+
+
+def response_of_fits(
+    setup: Setup, scored: Scores, library: RecoilLibrary, events: int, workers: Workers, seed: int
+) -> Influence:
+    measure = partial(
+        measure_influence,
+        detector=setup.detector,
+        recoil=library.sampler,
+        scored=scored,
+        axes=setup.binning.coarse_axes(),
+        selection=setup.selection,
+        binning=Binning(),
+        variants={},
+    )
+    return setup.simulation(workers, seed).run("Sensitivity of the fits", measure, events)
 
 
 def one_sample(
@@ -68,7 +96,7 @@ def one_sample(
     found = {
         "coarse": nominal.level(table),
         "drawn": bed.shift(library, DRAWS, rng),
-        "sum_et": bed.shift_through_sum_et(library, DRAWS // 4, rng),
+        "sum_et": bed.shift_through_sum_et(library, DRAWS, rng),
         "bootstrap": np.diag(replica_covariance(replicas)),
         "acceptance": (wider.level(table) - nominal.level(table)).mean(axis=0),
         "error": error_of_extension(replicas, share),
@@ -79,22 +107,11 @@ def one_sample(
         prior = reshaped_prior(library.prior, central, responses[0], **shape)
         found[name] = coarse(central, responses[0], prior).level(table) - found["coarse"]
     # As in a run, where the fits' response is measured with the library and not with the truth.
-    measure = partial(
-        measure_influence,
-        detector=setup.detector,
-        recoil=library.sampler,
-        scored=scored,
-        axes=table.axes,
-        selection=setup.selection,
-        binning=Binning(),
-        variants={},
-    )
-    own = setup.simulation(workers, 1 + number).run("", measure, OWN_W_EVENTS)
+    own = response_of_fits(setup, scored, library, OWN_W_EVENTS, workers, 2 + number)
     for name, each in {"own": own, "gaps": replace(own, probes=0 * own.probes)}.items():
+        levels = bootstrap(library, each, number, priors, workers)[0]
         found[f"acceptance, {name}"] = (wider.level(each) - nominal.level(each)).mean(axis=0)
-    levels = bootstrap(library, own, number, priors, workers)[0]
-    found["bootstrap, own"] = np.diag(replica_covariance(levels))
-    found["error, own"] = error_of_extension(levels, share)
+        found[f"bootstrap, {name}"] = np.diag(replica_covariance(levels))
     return found
 
 
@@ -114,6 +131,9 @@ def summarise(records: list[Record]) -> None:
     def rms(values: Any) -> Any:
         return np.sqrt(np.mean(values**2, axis=0))
 
+    def ratio(size: Any) -> Any:
+        return lambda a, b: 100 * size(a) / size(b)
+
     coarse, drawn = column("coarse").mean(axis=1), column("drawn")
     quoted, own = np.sqrt(1000 * column("bootstrap")), "bootstrap, own"
     resampled_row("Spread of the libraries' draws", spread, drawn)
@@ -122,11 +142,13 @@ def summarise(records: list[Record]) -> None:
         column("coarse"),
     )  # fmt: skip
     resampled_row("Bootstrap, RMS", rms, quoted)
-    resampled_row("Draws over maps, %", lambda a, b: 100 * spread(a) / spread(b), drawn, coarse)
+    resampled_row("Draws over maps, %", ratio(spread), drawn, coarse)
     resampled_row("Spread of draws less maps", spread, drawn - coarse)
     resampled_row("Spread through SET", spread, column("sum_et"))
-    pair = (np.sqrt(column(name, own)) for name in (own, "bootstrap"))
-    resampled_row("Bootstrap, own over true response, %", lambda a, b: 100 * rms(a) / rms(b), *pair)
+    resampled_row("With SET over without, %", ratio(spread), drawn + column("sum_et"), drawn)
+    for name in ("bootstrap", "bootstrap, gaps"):
+        pair = (np.sqrt(column(each, own)) for each in (name, own))
+        resampled_row(f"{name} over that with the own response, %", ratio(rms), *pair)
 
     shift, error = column("acceptance"), column("error")
     mean_row("Acceptance: mean shift", shift)
@@ -138,7 +160,6 @@ def summarise(records: list[Record]) -> None:
         more = column(f"acceptance, {name}") - column("acceptance", own)
         mean_row(f"Shift, {name} less true response", more)
         resampled_row("its spread", spread, more)
-    resampled_row("RMS of its error, own response", rms, column("error, own"))
     for name in PRIORS:
         mean_row(f"Unfolding, {name}: mean", column(name).mean(axis=1))
         resampled_row("its spread", spread, column(name).mean(axis=1))
@@ -163,6 +184,10 @@ def main() -> None:
             )
             for each in (simulation, replace(simulation, second_eta=SECOND_ETA))
         ]
+        # The true recoil leaves cells of its tails empty too.
+        library = build_library(setup.binned(setup.z_sample(truth, Z_EVENTS, 0)), responses[0])
+        probes = response_of_fits(setup, scored, library, W_EVENTS // 2, workers, 1).probes
+        bed = replace(bed, influence=replace(bed.influence, probes=probes))
         size = round(Z_EVENTS / simulation.acceptance())
         sample = partial(one_sample, bed, scored, responses, size, workers)
         summarise(

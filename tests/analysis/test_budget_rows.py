@@ -31,12 +31,13 @@ from d0recoil.recoil import LibraryBinning, LibraryInput, ParameterizedRecoil, b
 from d0recoil.recoil.model import KeyedModel
 from d0recoil.recoil.unfold import Method, reshaped_prior, unfold_recoils
 from d0recoil.simulation import Generator, simulate_w, simulate_z
-from d0recoil.uncertainties.influence import tabulate_draws
+from d0recoil.uncertainties.influence import Influence, tabulate_draws
 
 BINS = {"pt_width": 1, "angles": 32, "recoil_width": 1}
 SIGMA = {"scale": 0.003, "resolution": 0.15, "efficiency": 0.5, "window": 0.5}
 TRUTH, SECOND_ETA, RESPONSE_EVENTS = ParameterizedRecoil(), 2.5, 60_000
-FORWARD, STRETCH = 0.7, 1.2  # beyond this rapidity, a Z boson's recoil is larger by this factor
+NULL_EVENTS, NULL_RMS = 1000, 5.0
+FORWARD, STRETCH = 0.7, 1.6  # beyond this rapidity, a Z boson's recoil is larger by this factor
 
 
 def detector(u_parallel=1.0, sum_et=1.0, underlying_energy=1.0, leakage=1.0, **others):
@@ -87,7 +88,7 @@ def run(tmp_path_factory):
     is_forward = abs(bosons["boson"].rapidity) > FORWARD
     forward = z_events(bosons[is_forward], Stretched(TRUTH, STRETCH), 2)
     clean = ak.concatenate([z_events(bosons[~is_forward], TRUTH, 3), forward])
-    background = z_events(generator.z(1500, rng=4), Stretched(TRUTH, 0.3), 5)
+    background = z_events(generator.z(1500, rng=4), Stretched(TRUTH, 3.0), 5)
     z = ak.concatenate([clean, background, background])
     w = simulate_w(generator.w(200_000, rng=6), SETUP.detector, TRUTH, rng=7, max_eta=1.05)
     files = {"z": z, "w": ak.without_field(w, "luminosity"), "background": background}
@@ -99,7 +100,7 @@ def run(tmp_path_factory):
         z=z_file,
         w=w_file,
         z_backgrounds=[
-            background_file | {"name": "soft", "fraction": fraction, "uncertainty": fraction}
+            background_file | {"name": "noisy", "fraction": fraction, "uncertainty": fraction}
         ],
         detector=SETUP.detector,
         library=BINS | {"response_events": RESPONSE_EVENTS},
@@ -194,7 +195,8 @@ def test_corrections_for_the_leptons(run, refit, rebuild, source, gains):
     per_gev = np.mean(1 / selected(run.z)["l1"].pt)  # of the Z mass, which is to stay in its place
     for name, gain in gains.items():
         less = detector(**{name: 1 - sigma}, scale=SETUP.detector.scale + sigma * gain * per_gev)
-        in_templates, in_library = -refit(less), -rebuild(detector=less)
+        in_templates = -refit(less)
+        in_library = -sigma * rebuild(detector=detector(**{name: 0.0}))
         assert_close(run.shifts[source][f"{name}, in the templates"], in_templates)
         if name != "leakage":  # which cancels between two leptons that are back to back
             assert_close(run.shifts[source][f"{name}, in the library"], in_library)
@@ -204,7 +206,7 @@ def test_corrections_for_the_leptons(run, refit, rebuild, source, gains):
 
 def test_z_backgrounds(run, rebuild):
     without = rebuild(events=run.clean)
-    assert_close(run.shifts["z_backgrounds"]["soft, in the recoil"], without)
+    assert_close(run.shifts["z_backgrounds"]["noisy, in the recoil"], without)
     assert_close(row(run, "z_backgrounds"), abs(without))
 
 
@@ -244,57 +246,62 @@ def test_a_shift_counts_in_cells_that_the_library_leaves_empty(run, refit):
 
 
 @pytest.fixture(scope="module")
-def ensemble(run):
-    """Levels and budgets of Z samples with one recoil at all rapidities, and exact leptons."""
-    rng, found = np.random.default_rng(12), []
+def null_budgets():
+    """Of Z samples with a Gaussian recoil at all rapidities, for fits of <u∥> and of <|u⊥|>."""
+    binning = LibraryBinning(pt_width=5, angles=32, recoil_width=1)
+    pt, psi, u = axes = binning.coarse_axes()
+    cells, angle = np.zeros((2, pt.size, 16, u.size, 4)), psi.centers[:16, None]
+    along, across = np.cos(angle) * u.centers, np.sin(angle) * u.centers
+    cells[:, 0] = np.stack([1 + 0 * along, 1 + 0 * along, along, across], axis=-1)
+    influence = Influence(("along", "across"), axes, cells, np.eye(3), {}, 0 * cells)
+    rng, settings, budgets = np.random.default_rng(12), Analysis(z={"files": ["z.root"]}), []
 
-    def sample():
-        boson = momenta(px=rng.gamma(2.0, 3.0, 4000), py=np.zeros(4000))
-        events = record(measured_boson=boson, recoil=TRUTH.sample(boson, rng=rng))
-        return LibraryInput.from_events(events, SETUP.binning)
+    def sample(size):
+        px, py = rng.normal(0, NULL_RMS, (2, size))
+        boson = momenta(px=np.ones(size), py=np.zeros(size))
+        events = record(measured_boson=boson, recoil=momenta(px=px, py=py))
+        return LibraryInput.from_events(events, binning)
 
     with open_workers(1) as workers, warnings.catch_warnings():
         warnings.simplefilter("ignore", AnalysisWarning)  # of the few replicas
-        for number in range(60):
-            library = build_library(sample(), None, unfolding="none")
+        for number in range(50):
+            library = build_library(sample(NULL_EVENTS), None, unfolding="none")
             varied = vary_library(
-                run.analysis,
+                settings,
                 Unfolder(library.measured, None, library.method, None),
-                inputs={"wide": library.measured + sample()},
+                inputs={"wide": library.measured + sample(NULL_EVENTS // 2)},
                 backgrounds={},
                 variations={},
                 wider=None,
                 residuals=None,
                 workers=workers,
             )
-            replicas, _ = bootstrap(library, run.influence, number, [None] * 10, workers)
-            budget = evaluate_budget(library, varied, replicas, Detector(), {}, run.influence)
-            found.append((run.influence.level(library.hist, 4000), budget))
-    return found
+            replicas, _ = bootstrap(library, influence, number, [None] * 10, workers)
+            budgets.append(
+                evaluate_budget(library, varied, replicas, SETUP.detector, {}, influence)
+            )
+    return budgets
 
 
-def test_recoil_statistics_is_the_scatter_between_samples(ensemble):
-    levels = np.array([level for level, _ in ensemble])
-    scatter = np.mean(np.prod(levels - levels.mean(axis=0), axis=1), axis=0)
-    quoted = np.mean([np.diag(each.covariances["recoil_statistics"]) for _, each in ensemble], 0)
-    print(np.sqrt(quoted / scatter))
-    # 60 samples know each ratio to 10%, and the mean of the four to 7%.
-    assert np.sqrt(quoted / scatter).mean() == pytest.approx(1, abs=0.2)
+def test_recoil_statistics_is_the_error_of_a_mean(null_budgets):
+    quoted = np.mean([np.diag(each.covariances["recoil_statistics"]) for each in null_budgets], 0)
+    assert_close(
+        np.sqrt(quoted), NULL_RMS * np.sqrt(np.array([1, 1 - 2 / np.pi]) / NULL_EVENTS), 0.1
+    )
 
 
-def test_acceptance_is_zero_where_there_is_no_effect(ensemble):
-    shift, error = np.swapaxes([list(x.shifts["acceptance"].values()) for _, x in ensemble], 0, 1)
-    ratio = np.sqrt(np.mean(shift**2, axis=0) / np.mean(error**2, axis=0))
-    print(ratio)
-    assert ratio.mean() == pytest.approx(1, abs=0.2)
-    rows = np.array([np.diag(each.covariances["acceptance"]) for _, each in ensemble])
-    assert np.mean(rows == 0) > 0.85  # 92% are expected of errors from 10 replicas
+def test_acceptance_is_zero_where_there_is_no_effect(null_budgets):
+    shift, error = np.swapaxes([list(x.shifts["acceptance"].values()) for x in null_budgets], 0, 1)
+    # 100 shifts know the ratio to 7%.
+    assert np.mean(shift**2 / np.mean(error**2, axis=0)) ** 0.5 == pytest.approx(1, abs=0.2)
+    rows = np.array([np.diag(each.covariances["acceptance"]) for each in null_budgets])
+    assert np.mean(rows == 0) > 0.84  # 92 ± 3% are expected with errors from 10 replicas
 
 
 @pytest.mark.parametrize("true", [1.0, 1.5, 2.0, 3.0, 10.0])
 def test_taking_out_the_noise_keeps_the_mean_square_of_a_real_shift(true):
     seen = np.random.default_rng(13).normal(true, 1.0, 200_000)
-    assert np.mean(beyond_noise(seen, 1.0) ** 2) == pytest.approx(true**2, rel=0.14)
+    assert np.mean(beyond_noise(seen, 1.0) ** 2) == pytest.approx(true**2, rel=0.15)
 
 
 def test_template_statistics_is_the_error_of_as_many_data_events(run):

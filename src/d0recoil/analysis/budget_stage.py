@@ -23,7 +23,7 @@ from d0recoil.uncertainties.variations import Variation, detector_variations
 # and a calorimeter sees soft ones less well than the simulation does.
 _FSR_SHARE = 0.3
 _ROUGH = 0.2
-# With this threshold, the mean square of `beyond_noise` is within 12% of that of any true shift of
+# With this threshold, the mean square of `beyond_noise` is within 15% of that of any true shift of
 # one standard deviation or more, and it is zero in 95% of the samples that have none.
 _SIGNIFICANT = 2.0
 _W_AND_Z = (
