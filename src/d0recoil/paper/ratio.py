@@ -63,7 +63,8 @@ def ratio_shifts(
             fit_mass(spectra[f"{observable} {trial}"], templates, observable, fits.ranges[name])
             for trial in _TRIALS
         )
-        if high.valid and low.valid:
+        # Scaled Z events are not quite W events, so only the minimum counts, and not its χ².
+        if high.minos and low.minos:
             slope = (high.value - low.value) / (mass * (_TRIALS[0] - _TRIALS[1]))
             shifts[number] = (mass - high.value) / slope
     return shifts
