@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -72,6 +73,11 @@ def lottery(events: ak.Array, seed: int) -> Floats:
 def portion(low: float, high: float, seed: int, events: ak.Array) -> ak.Array:
     drawn = lottery(events, seed)
     return ak.to_packed(events[(drawn >= low) & (drawn < high)])
+
+
+@shared
+def for_w_like(run: Run) -> Run:
+    return replace(run, stages=None, parent=run, known={})
 
 
 def recoil_half(run: Run) -> Step | None:
