@@ -28,22 +28,95 @@ from d0recoil.recoil import RecoilLibrary
 class Analysis(AnalysisSettings):
     """The settings of a measurement, and the way to carry it out.
 
-    Each argument is a section of analysis.toml, given as a dict, or as a `Sample`, `Detector`,
-    `Selection` or `Fits`:
-    ``Analysis(z={"files": ["z.root"]}, w={"files": ["w.root"]}, detector={"preset": "ideal"})``.
+    Each argument is a section of analysis.toml, given as a dict or as an object of its class. Only
+    ``z`` is required.
+
+    Parameters
+    ----------
+    z, w
+        The Z and the W data, each a `~d0recoil.io.Sample`.
+    response
+        Simulated Z events for the response matrix, likewise. By default the lepton model makes
+        them.
+    z_backgrounds
+        A `ZBackground` for each background to subtract from the Z data.
+    z_simulation, w_simulation
+        Reconstructed events of a full simulation: `ZSimulationSettings` and `WSimulationSettings`.
+    calibration
+        What is fitted to the Z data: `CalibrationSettings`.
+    generator
+        The W events for the fast simulation: `GeneratorSettings`.
+    detector, selection
+        The lepton model, a `~d0recoil.detector.Detector`, and the cuts, a
+        `~d0recoil.events.Selection`.
+    library, templates
+        How each is made: `LibrarySettings` and `TemplateSettings`.
+    channels, fits, backgrounds
+        `~d0recoil.fitting.Channels`, `~d0recoil.fitting.Fits`, and a list of the W data's
+        backgrounds.
+    uncertainties, blinding
+        `UncertaintySettings` and `BlindingSettings`.
+    seed
+        The seed of all random numbers.
+
+    Examples
+    --------
+    This continues the example of `~d0recoil.simulation.simulate_z`. The settings make it quick,
+    and are too coarse for a measurement.
+
+    >>> from d0recoil.io import flat_columns, write_events
+    >>> from d0recoil.simulation import simulate_w
+    >>> w = simulate_w(Generator().w(30_000, rng=3), detector, ParameterizedRecoil(), rng=4)
+    >>> _ = write_events("z.root", flat_columns(z)), write_events("w.root", flat_columns(w))
+    >>> analysis = Analysis(
+    ...     z={"files": ["z.root"]},
+    ...     w={"files": ["w.root"]},
+    ...     library={"pt_width": 1, "angles": 32, "recoil_width": 1, "response_events": 60_000},
+    ...     templates={"events": 1_000_000},
+    ...     fits={"mass_mt": (60, 90), "width": 2.039},
+    ...     uncertainties={"budget": False, "split_check": False},
+    ... )
+    >>> result = analysis.run(workers=1)
+    >>> list(result.fits)
+    ['mass_mt']
     """
 
     @classmethod
     def from_toml(cls, path: str | os.PathLike[str]) -> Self:
-        """Read the settings. Paths in the file are relative to it."""
+        """Read the settings. Paths in the file are relative to it.
+
+        Parameters
+        ----------
+        path
+            The TOML file.
+
+        Returns
+        -------
+        Analysis
+            The settings, checked.
+        """
         return toml_file.load(cls, path)
 
     def build_library(
         self, *, workers: int | None = None, scheduler: Any = None, progress: Progress | None = None
     ) -> RecoilLibrary:
-        """The library alone, with a check of the Z peak. The arguments are those of `run`.
+        """The library alone, with a check of the Z peak.
 
         W files are read only to match the luminosity.
+
+        Parameters
+        ----------
+        workers
+            The number of threads. The default is one for each core.
+        scheduler
+            The address of a Dask scheduler, or a client, to use instead of threads.
+        progress
+            Called with a step's label, the tasks done, and their number or None.
+
+        Returns
+        -------
+        RecoilLibrary
+            The library, with the files and settings in its ``provenance``.
         """
         with gathered_warnings(), open_workers(workers, scheduler, progress) as pool:
             return checked_library(Run(self, pool))
@@ -51,10 +124,24 @@ class Analysis(AnalysisSettings):
     def build_correction(
         self, *, workers: int | None = None, scheduler: Any = None, progress: Progress | None = None
     ) -> RecoilCorrection:
-        """The correction of the simulation's recoil alone. The arguments are those of `run`.
+        """The correction of the simulation's recoil alone.
 
         It needs ``z`` and ``z_simulation``. With ``lepton`` in ``calibration``, the simulation's
         leptons are calibrated first.
+
+        Parameters
+        ----------
+        workers
+            The number of threads. The default is one for each core.
+        scheduler
+            The address of a Dask scheduler, or a client, to use instead of threads.
+        progress
+            Called with a step's label, the tasks done, and their number or None.
+
+        Returns
+        -------
+        RecoilCorrection
+            The correction, with the files and settings in its ``provenance``.
         """
         if self.z_simulation is None:
             raise InputError(
@@ -89,6 +176,11 @@ class Analysis(AnalysisSettings):
         reuse
             An earlier result, or the folder that it was saved in. Each of its stages whose settings
             and input files are unchanged is taken over, and listed in the result's ``reused``.
+
+        Returns
+        -------
+        Result
+            The fits and all that led to them. Nothing is written until `Result.save`.
         """
         if self.w is None:
             raise InputError("There are no W events to fit. Add a [w] section with their files.")

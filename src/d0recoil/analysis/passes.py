@@ -38,7 +38,17 @@ _WIDEST_ETA = 5.0
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class HistogramOutput(Tally):
-    """Histograms by name in ``hists``, with the ``cutflow``."""
+    """One dataset's output of a `WProcessor` or an `OverlayProcessor`. Outputs merge by ``+``.
+
+    Attributes
+    ----------
+    hists
+        The histograms by name, with axes in GeV.
+    cutflow
+        The number of events after each step of reading and selection.
+    faults, counts
+        The number of unusable rows in each column, and other numbers of events by name.
+    """
 
     hists: Mapping[str, hist.Hist[Any]]
 

@@ -65,6 +65,16 @@ class Result:
         the simulated candidates.
     reused
         The stages that were taken over from an earlier run.
+
+    Examples
+    --------
+    This continues the example of `Analysis`. The toy data have a mass of 80.419 GeV.
+
+    >>> fit = result.fits["mass_mt"]
+    >>> fit.valid, abs(fit.value - 80.419) < 3 * fit.stat
+    (True, True)
+    >>> result.events["w"] == result.data["mt"].sum().value
+    True
     """
 
     fits: Mapping[str, FitResult]
@@ -130,6 +140,11 @@ class Result:
         """Write result.json, the zip archives, figures/, report.html and stages/.
 
         Earlier outputs are replaced only once all the new ones are complete.
+
+        Parameters
+        ----------
+        folder
+            The folder to write to. It is made if need be.
         """
         from d0recoil.analysis.report import FIGURES, write_report
 

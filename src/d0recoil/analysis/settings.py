@@ -38,7 +38,17 @@ def _part(settings: Settings, base: type[Settings]) -> dict[str, Any]:
 
 
 class VariationSettings(WeightSet):
-    """Alternative weights of a ``kind`` as in `WeightVariation`, which the fits may ``profile``."""
+    """Alternative weights of simulated W events: one of the ``variations`` of their section.
+
+    Parameters
+    ----------
+    kind
+        ``"hessian"``, ``"replicas"`` or ``"envelope"``, as in `~d0recoil.fitting.WeightVariation`.
+    profile
+        Whether the fits profile them as nuisance parameters.
+    column, nominal
+        As in `~d0recoil.io.WeightSet`.
+    """
 
     kind: Literal["hessian", "replicas", "envelope"] = "hessian"
     profile: bool = False
@@ -69,10 +79,20 @@ class _Varied(Settings):
 
 
 class GeneratorSettings(Reader, _Varied):
-    """W events before the detector: from ``files``, or else from the built-in generator.
+    """``[generator]``: W events before the detector, from files or from the built-in generator.
 
-    ``collider``, ``lepton`` and ``fsr`` set the built-in generator, which also makes the Z events
-    of the response. ``mass``, ``width`` and ``line_shape`` say what the files were made with.
+    The keys of a `~d0recoil.io.Sample` say how the files are read.
+
+    Parameters
+    ----------
+    collider, lepton, fsr
+        These set the built-in generator, which also makes the Z events of the response matrix.
+    mass, width, line_shape
+        What the events were made with: M and Γ in GeV, and a ``"running"`` or ``"fixed"`` width.
+    files, tree
+        Where the events are. Without files, the built-in generator makes them.
+    variations
+        Alternative weights by name, each as `VariationSettings`.
     """
 
     collider: ColliderName = "tevatron"
@@ -126,9 +146,16 @@ class GeneratorSettings(Reader, _Varied):
 
 
 class ZBackground(Sample):
-    """Simulated events to subtract from the Z data: a ``fraction`` of those that a library selects.
+    """``[[z_backgrounds]]``: simulated events to subtract from the Z data.
 
-    Its ``uncertainty`` is absolute.
+    The other keys are those of a `~d0recoil.io.Sample`.
+
+    Parameters
+    ----------
+    name
+        The background's name in results.
+    fraction, uncertainty
+        Its share of the Z data that a library selects, and the absolute uncertainty of that share.
     """
 
     name: Name
@@ -141,7 +168,15 @@ class ZBackground(Sample):
 
 
 class ZSimulationSettings(Sample):
-    """Reconstructed Z events with their true boson, and the line shape that they were made with."""
+    """``[z_simulation]``: reconstructed Z events with their true boson.
+
+    The other keys are those of a `~d0recoil.io.Sample`.
+
+    Parameters
+    ----------
+    mass, width, line_shape
+        What the events were made with: M and Γ in GeV, and a ``"running"`` or ``"fixed"`` width.
+    """
 
     mass: Positive = Z_MASS
     width: Positive = Z_WIDTH
@@ -157,7 +192,17 @@ class ZSimulationSettings(Sample):
 
 
 class WSimulationSettings(ZSimulationSettings, _Varied):
-    """Reconstructed W events likewise. Nothing can stand in for their ``mass`` and ``width``."""
+    """``[w_simulation]``: reconstructed W events with their true boson and its mass.
+
+    The other keys are those of `ZSimulationSettings`.
+
+    Parameters
+    ----------
+    mass, width
+        M and Γ in GeV that the events were made with. Both are required.
+    variations
+        Alternative weights by name, each as `VariationSettings`.
+    """
 
     mass: Positive
     width: Positive
@@ -168,9 +213,16 @@ class WSimulationSettings(ZSimulationSettings, _Varied):
 
 
 class CalibrationSettings(Settings):
-    """Whether the simulation's ``lepton`` and ``boson_pt`` are fitted to the Z data.
+    """``[calibration]``: what is fitted to the Z data.
 
-    The other keys are arguments of `calibrate_leptons` and `fit_boson_pt`.
+    Parameters
+    ----------
+    lepton, boson_pt
+        Whether the simulation's leptons, and its spectrum of the boson's pT, are fitted.
+    offset_uncertainty
+        In GeV, as in `~d0recoil.calibration.calibrate_leptons`.
+    transfer_uncertainty, mass_scaling
+        The arguments ``transfer`` and ``mass_scaling`` of `~d0recoil.calibration.fit_boson_pt`.
     """
 
     lepton: bool = False
@@ -181,9 +233,17 @@ class CalibrationSettings(Settings):
 
 
 class LibrarySettings(Method, LibraryBinning, Conditions):
-    """The unfolding and the bins of the library, and what goes into it.
+    """``[library]``: the unfolding and the bins of the library, and what goes into it.
 
-    ``response_events`` is the number of selected simulated Z events behind the response.
+    The other keys are those of `~d0recoil.recoil.Method`, `~d0recoil.recoil.LibraryBinning` and
+    `~d0recoil.recoil.Conditions`.
+
+    Parameters
+    ----------
+    response_events
+        The number of selected simulated Z events behind the response matrix.
+    reweight_luminosity
+        Whether the Z events are reweighted to the luminosity of the W events.
     """
 
     response_events: Annotated[int, Field(ge=1000, le=30_000_000)] = 1_000_000
@@ -195,9 +255,15 @@ class LibrarySettings(Method, LibraryBinning, Conditions):
 
 
 class TemplateSettings(Binning):
-    """The bins of the templates, and the number of W ``events`` simulated for them, before cuts.
+    """``[templates]``: their size and their bins.
 
-    By default it is enough for 30 times as many candidates as the data have, and 3 million or more.
+    The other keys are those of `~d0recoil.fitting.Binning`.
+
+    Parameters
+    ----------
+    events
+        The number of W events that are simulated, before cuts. By default it is enough for 30 times
+        as many candidates as the data have, and 3 million or more.
     """
 
     events: Annotated[int, Field(ge=1000, le=10**12)] | None = None
@@ -208,9 +274,16 @@ class TemplateSettings(Binning):
 
 
 class UncertaintySettings(Settings):
-    """Whether the ``budget``, the ``split_check`` and the ``w_like`` Z mass are made.
+    """``[uncertainties]``: which uncertainties and checks are evaluated, and how precisely.
 
-    ``events`` is the number of simulated W candidates from which shifts are computed.
+    Parameters
+    ----------
+    budget, split_check, w_like
+        Whether the budget, the split check and the W-like Z mass are made.
+    replicas
+        The number of bootstrap replicas behind the error from the size of the Z sample.
+    events
+        The number of simulated W candidates from which shifts are computed.
     """
 
     budget: bool = True
@@ -221,7 +294,7 @@ class UncertaintySettings(Settings):
 
 
 class BlindingSettings(Settings):
-    """The ``passphrase`` from which the hidden offsets come."""
+    """``[blinding]``: the ``passphrase`` from which the hidden offsets come."""
 
     passphrase: SecretStr
 

@@ -22,6 +22,20 @@ _NOT_EVALUATED = "not evaluated"
 
 
 class TextTable(NamedTuple):
+    """A table of results, whose cells are text. ``str`` lays it out for a terminal.
+
+    Attributes
+    ----------
+    title, header
+        The caption, and the heading of each column.
+    rows
+        The cells of each row.
+    notes
+        The lines below the table.
+    totals
+        The indices of the rows that are totals.
+    """
+
     title: str
     header: list[str]
     rows: list[list[str]]

@@ -17,9 +17,20 @@ _QUANTILES = np.array([0.02, 0.08, 0.2, 0.35, 0.5, 0.65, 0.8, 0.92, 0.98])
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """The shares of data and prediction in bins whose outer two reach to infinity.
+    """One distribution of the data against its prediction.
 
-    ``errors`` are those of the difference, and ``chi2`` uses its whole covariance.
+    Attributes
+    ----------
+    label
+        The quantity, in words.
+    inner_edges
+        The edges between the bins, in the quantity's unit. The outer two bins reach to infinity.
+    data, prediction
+        The share of the events in each bin.
+    errors
+        The error of their difference in each bin.
+    chi2
+        The χ² of the difference, from its whole covariance.
     """
 
     label: str

@@ -32,7 +32,15 @@ _HARMLESS_ELSEWHERE = 0.1
 
 @dataclass(frozen=True, eq=False)
 class RecoilControl:
-    """Control histograms of W candidates: make them with `of`, and merge them by ``+``."""
+    """Control histograms of W candidates: make them with `of`, and merge them by ``+``.
+
+    Attributes
+    ----------
+    selection
+        The cuts that the candidates passed.
+    spectra, marginal
+        Internal. The histograms of all candidates, and of those that a lighter W would lose.
+    """
 
     selection: Selection
     spectra: Mapping[str, Spectrum]

@@ -33,10 +33,16 @@ _ADVICE["met_phi"] = _PHI_ADVICE
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RecoilCheck:
-    """The ``comparisons`` by name. Those in ``untested`` are shown, but cannot fail.
+    """The W data against the simulated candidates, from `recoil_check`.
 
-    ``trend`` is by how many standard deviations the data's abs(u) is the larger. ``data`` and
-    ``simulated`` hold the two sides' fine histograms, for the plot.
+    Attributes
+    ----------
+    comparisons
+        Each `Comparison` by name.
+    untested
+        The names of those that are shown, but cannot fail.
+    data, simulated
+        Internal. The two sides' fine histograms, for the plot.
     """
 
     comparisons: Mapping[str, Comparison]
@@ -94,7 +100,18 @@ class RecoilCheck:
         }
 
     def plot(self, **options: Any) -> Any:
-        """Draw the control plots, with `d0recoil.plotting.plot_recoil_check`."""
+        """Draw the control plots, with `d0recoil.plotting.plot_recoil_check`.
+
+        Parameters
+        ----------
+        **options
+            The keyword arguments of that function.
+
+        Returns
+        -------
+        dict
+            The matplotlib artists by name, and the axes.
+        """
         from d0recoil.plotting.checks import plot_recoil_check
 
         return plot_recoil_check(self, **options)

@@ -31,7 +31,15 @@ LABELS = {
 
 
 class Edge(NamedTuple):
-    """Where a distribution ends, in GeV, and the chance that one with no cut ends as abruptly."""
+    """The test of one end of a distribution, from `Tails.edges`.
+
+    Attributes
+    ----------
+    end
+        Where the distribution ends, in GeV.
+    p_value
+        The chance that one with no cut ends as abruptly.
+    """
 
     end: float
     p_value: float
@@ -43,7 +51,15 @@ def _empty() -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Tails:
-    """The extreme recoils and MET of Z events, which show a cut on either. They merge by ``+``."""
+    """The extreme recoils and MET of Z events, which show a cut on either. They merge by ``+``.
+
+    Attributes
+    ----------
+    events
+        The number of events.
+    largest_recoils, largest_met, smallest_met
+        The most extreme values in GeV, with the extreme one first.
+    """
 
     events: int = 0
     largest_recoils: Floats = field(default_factory=_empty)
@@ -52,7 +68,18 @@ class Tails:
 
     @classmethod
     def of(cls, events: ak.Array) -> Tails:
-        """Of selected Z records."""
+        """Collect the extreme values of a chunk of events.
+
+        Parameters
+        ----------
+        events
+            Selected Z records.
+
+        Returns
+        -------
+        Tails
+            Their tails, to add to those of other chunks.
+        """
         met = magnitude(*components(events["met"]))
         return cls() + cls(len(events), magnitude(*components(recoil(events))), met, met)
 

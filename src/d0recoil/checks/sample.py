@@ -32,6 +32,15 @@ class SampleChecks:
     """What shows whether a sample is as the method assumes: make it with `of`, and merge by ``+``.
 
     It takes less than 1 MB, however many events there are. `findings` gives the outcome.
+
+    Attributes
+    ----------
+    role, selection, counted
+        As given to `of`.
+    spectra, sizes, moments, repeats
+        Internal. The histograms and sums from which the findings come.
+    tails
+        The extreme recoils and MET of Z events.
     """
 
     role: Role
@@ -140,7 +149,18 @@ class SampleChecks:
         return [*found, self.repeats.finding()]
 
     def shared_with(self, other: SampleChecks) -> Finding:
-        """Whether the same events stand in this sample and in ``other``, as one `Finding`."""
+        """Test whether the same events stand in this sample and in another.
+
+        Parameters
+        ----------
+        other
+            The checks of the other sample.
+
+        Returns
+        -------
+        Finding
+            The outcome.
+        """
         return self.repeats.shared_with(other.repeats)
 
 

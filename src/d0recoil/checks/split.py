@@ -67,7 +67,15 @@ _RECOIL_ADVICE = (
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SplitCheck:
-    """The comparisons by name, and the tests for a cut on the recoil or on MET."""
+    """The outcome of `split_check`.
+
+    Attributes
+    ----------
+    comparisons
+        Each `Comparison` by name.
+    tails
+        The tests for a cut on the recoil or on MET.
+    """
 
     comparisons: Mapping[str, Comparison]
     tails: Tails
@@ -101,7 +109,18 @@ class SplitCheck:
         return {"passed": self.passed, "comparisons": comparisons, "edges": edges}
 
     def plot(self, **options: Any) -> Any:
-        """Draw the comparisons, with `d0recoil.plotting.plot_split_check`."""
+        """Draw the comparisons, with `d0recoil.plotting.plot_split_check`.
+
+        Parameters
+        ----------
+        **options
+            The keyword arguments of that function.
+
+        Returns
+        -------
+        dict
+            The matplotlib artists by name, and the axes.
+        """
         from d0recoil.plotting.checks import plot_split_check
 
         return plot_split_check(self, **options)
@@ -138,10 +157,23 @@ def split_check(
         Z records that passed `select_library_z`, not yet corrected.
     generated
         Generator Z events, enough for several times as many to pass.
+    detector
+        The lepton model.
+    response
+        The response matrix. It may be None if ``unfolding`` is ``"none"``.
+    selection
+        The cuts. The default is ``Selection()``, which has the paper's.
     unfolding, iterations
         As in `build_library`.
     spectrum
         Compare the dilepton pT as well, which tests the generator.
+    rng
+        A seed or a NumPy random generator. Without it, each call gives other random numbers.
+
+    Returns
+    -------
+    SplitCheck
+        The comparisons, and whether they ``passed``.
     """
     if len(events) < MIN_EVENTS:
         raise InputError(f"The split check needs {MIN_EVENTS} Z events, but has {len(events)}.")

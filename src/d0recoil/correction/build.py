@@ -61,6 +61,25 @@ def build_correction(
     Returns
     -------
     RecoilCorrection
+        The correction, to apply to any simulated process with a boson.
+
+    Examples
+    --------
+    Toy data, and a simulation whose recoil is 10% too large:
+
+    >>> from d0recoil.correction import CorrectionInput
+    >>> from d0recoil.detector import Detector
+    >>> from d0recoil.events import select_library_z
+    >>> from d0recoil.recoil import ParameterizedRecoil, correct_z
+    >>> from d0recoil.simulation import Generator, simulate_z
+    >>> def z_sample(scale, seed):
+    ...     detector, model = Detector(preset="ideal"), ParameterizedRecoil(scale=scale)
+    ...     z = simulate_z(Generator().z(40_000, rng=seed), detector, model, rng=seed + 1)
+    ...     selected = select_library_z(z, radius=None).events
+    ...     return CorrectionInput.from_events(correct_z(selected, detector))
+    >>> correction = build_correction(z_sample(1.0, 1), z_sample(1.1, 3), check=False)
+    >>> correction.errors[0] < 0.03  # the relative error of the recoil response
+    True
     """
     backgrounds, conditions = backgrounds or {}, data.conditions
     _require_usable(data, simulation, backgrounds)

@@ -53,6 +53,16 @@ class RecoilCorrection:
         in replicas and variations.
     provenance
         The package's version, and whatever its maker recorded: files, settings, cut flow.
+    model, fit, recoil_map, residuals, scales
+        Internal. The fitted map, and what its replicas, variations and exports need.
+
+    Examples
+    --------
+    This continues the example of `build_correction`.
+
+    >>> correction.save("correction.zip")
+    >>> RecoilCorrection.load("correction.zip").reach == correction.reach
+    True
     """
 
     model: Model
@@ -101,6 +111,17 @@ class RecoilCorrection:
         awkward.Array
             Momentum2D in the laboratory, with the field ``extrapolated``. An event with a missing
             or infinite value gets NaN, with a warning.
+
+        Examples
+        --------
+        This continues the example of `build_correction`, whose simulation has too large a recoil.
+
+        >>> import vector
+        >>> boson = vector.zip({"px": [20.0], "py": [0.0]})
+        >>> simulated = vector.zip({"px": [-12.0], "py": [0.0]})
+        >>> u = correction.apply(boson, simulated)
+        >>> round(float(u.px[0]))
+        -11
         """
         true, (ux, uy) = transverse(boson), transverse(recoil)
         require_length("recoils", len(ux), len(true[0]))
@@ -132,6 +153,15 @@ class RecoilCorrection:
         -------
         awkward.Array
             The corrected MET, in the form that `apply` returns.
+
+        Examples
+        --------
+        This continues the example of `RecoilCorrection.apply`. MET is -(lepton + recoil).
+
+        >>> lepton = vector.zip({"px": [45.0], "py": [0.0]})
+        >>> met = vector.zip({"px": [-33.0], "py": [0.0]})
+        >>> round(float(correction.met(met, boson, lepton).px[0]))
+        -34
         """
         true, (x, y) = transverse(boson), transverse(met)
         require_length("MET", len(x), len(true[0]))
@@ -235,16 +265,44 @@ class RecoilCorrection:
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a zip archive with the map, its errors, the report and the provenance."""
+        """Write a zip archive with the map, its errors, the report and the provenance.
+
+        Parameters
+        ----------
+        path
+            The zip file.
+        """
         archive.write(path, {each.name: getattr(self, each.name) for each in fields(self)})
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> RecoilCorrection:
-        """Read what `save` wrote."""
+        """Read what `save` wrote.
+
+        Parameters
+        ----------
+        path
+            The zip file.
+
+        Returns
+        -------
+        RecoilCorrection
+            The correction as it was saved.
+        """
         return cls(**archive.read(path))
 
     def plot(self, **options: Any) -> Any:
-        """Draw the report, with `d0recoil.plotting.plot_correction`."""
+        """Draw the report, with `d0recoil.plotting.plot_correction`.
+
+        Parameters
+        ----------
+        **options
+            The keyword arguments of that function.
+
+        Returns
+        -------
+        dict
+            The matplotlib artists by name, and the axes.
+        """
         from d0recoil.plotting.correction import plot_correction
 
         return plot_correction(self, **options)

@@ -15,7 +15,15 @@ INCLUSIVE = "all events"
 
 
 class Agreement(NamedTuple):
-    """A χ² of the data against the corrected simulation, and against the uncorrected one."""
+    """How well the data agree with the simulation, in a `CorrectionReport`.
+
+    Attributes
+    ----------
+    chi2, ndf
+        The χ² of the data against the corrected simulation, and its degrees of freedom.
+    chi2_uncorrected
+        The χ² against the simulation before the correction.
+    """
 
     chi2: float
     ndf: int
@@ -23,6 +31,7 @@ class Agreement(NamedTuple):
 
     @property
     def p_value(self) -> float:
+        """The probability of a larger χ²."""
         return float(special.chdtrc(self.ndf, self.chi2))
 
     def __str__(self) -> str:
@@ -34,9 +43,16 @@ class Agreement(NamedTuple):
 
 @dataclass(frozen=True)
 class Curve:
-    """One quantity in bins. ``values`` and ``errors`` have an entry for the ``"data"``, the
-    ``"simulation"`` and the ``"corrected"`` simulation. A bin with too few events holds None.
-    """  # fmt: skip
+    """One quantity in bins, in a `Slice`.
+
+    Attributes
+    ----------
+    edges
+        The edges of the bins, in GeV, or in radians for ``met_phi``.
+    values, errors
+        Each has a list for the ``"data"``, the ``"simulation"`` and the ``"corrected"`` simulation.
+        A bin with too few events holds None.
+    """
 
     edges: list[float]
     values: dict[str, list[float | None]]
@@ -56,6 +72,8 @@ class Slice:
         about the mean, in GeV) against the dilepton's pT. ``met`` and ``met_phi`` as densities.
     agreement
         For ``response``, ``resolution``, ``met``, ``met_phi``, and ``all`` of them together.
+    label
+        The range, in words.
     """
 
     label: str

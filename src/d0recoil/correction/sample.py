@@ -42,6 +42,10 @@ class CorrectionInput:
     counts
         The ``events`` held. How many of them have a ``negative_weight``, have ``no_true_boson``,
         or lie ``below_categories`` and joined the lowest. How many were left out as ``unusable``.
+    conditions, capacity
+        As given to `from_events`.
+    keys, values, sums, sizes
+        Internal. The events that are kept singly, and the sums of all events in cells.
     """
 
     conditions: Conditions
@@ -71,6 +75,7 @@ class CorrectionInput:
         Returns
         -------
         CorrectionInput
+            The events, to add to those of other chunks and to give to `build_correction`.
         """
         require_corrected(corrected)
         conditions = conditions or Conditions()

@@ -177,9 +177,21 @@ def describe_files(
 ) -> str:
     """The text of a commented analysis.toml for these files, with each guess marked GUESS.
 
-    ``relative_to`` is the folder in which the text will be saved. Columns that are not recognised
-    are listed beside blanks to fill in, unless another file serves. Any other file that is not
-    understood is left out with a warning and a comment; if all are, the first error is raised.
+    Columns that are not recognised are listed beside blanks to fill in, unless another file serves.
+    Any other file that is not understood is left out with a warning and a comment; if all are, the
+    first error is raised.
+
+    Parameters
+    ----------
+    paths
+        The files to look at: paths, globs or URLs.
+    relative_to
+        The folder in which the text will be saved.
+
+    Returns
+    -------
+    str
+        The settings as TOML.
     """
     given = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
     if not given:

@@ -165,7 +165,18 @@ def file_format(path: str) -> Format:
 
 
 def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """Read a TOML file, with or without a byte-order mark, in UTF-8, UTF-16 or UTF-32."""
+    """Read a TOML file, with or without a byte-order mark, in UTF-8, UTF-16 or UTF-32.
+
+    Parameters
+    ----------
+    path
+        The file.
+
+    Returns
+    -------
+    dict
+        Its tables and keys as plain values.
+    """
     with explained(path):
         raw = Path(path).read_bytes()
         text = raw.decode(text_encoding(raw), errors="replace").rstrip("\x1a\0")

@@ -63,7 +63,17 @@ def _from_json(raw: bytes, name: str | None) -> Any:
 def read_histogram(path: str | os.PathLike[str], name: str | None = None) -> hist.Hist[Any]:
     """Read a histogram from a ROOT file, or from UHI's JSON or zip format.
 
-    ``name`` may be left out if the file holds only one.
+    Parameters
+    ----------
+    path
+        The file.
+    name
+        The histogram's name in it. It may be left out if the file holds only one.
+
+    Returns
+    -------
+    hist.Hist
+        The histogram, in the file's own units.
     """
     import hist
 

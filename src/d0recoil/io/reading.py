@@ -33,7 +33,19 @@ _MANY_COLUMNS = 50
 
 
 class GeneratorChunk(NamedTuple):
-    """Rows of the input with all their ``columns``, and the ``events`` of the ``usable`` ones."""
+    """One chunk from `read_generator_with_columns`.
+
+    Attributes
+    ----------
+    columns
+        Every column of the input by name, for all rows of the chunk.
+    events
+        The generator records of the usable rows, in GeV.
+    usable
+        For each row, whether it has a record.
+    boson
+        "W" or "Z": the boson that the events were read as.
+    """
 
     columns: dict[str, Any]
     events: ak.Array
@@ -88,6 +100,17 @@ def read_z(
     Selected
         Records in GeV, and the cut flow of reading them. The cut flows merge by ``+``. Warnings
         and errors about the sample as a whole come after the last chunk.
+
+    Examples
+    --------
+    This continues the example of `~d0recoil.events.z_events`.
+
+    >>> from d0recoil.io import Sample, write_events
+    >>> write_events("z.parquet", columns)
+    2
+    >>> for events, cutflow in read_z(Sample(files=["z.parquet"])):
+    ...     print([round(pt) for pt in events.l1.pt.tolist()], cutflow.passed)
+    [48, 55] 2
     """
     return _read(sample, Request("Z", selection, radius), chunk_size)
 
@@ -99,7 +122,34 @@ def read_w(
     radius: float | None = None,
     chunk_size: int = CHUNK_SIZE,
 ) -> Iterator[Selected]:
-    """Read W records in chunks, as `read_z` does. A jagged collection must have one lepton."""
+    """Read W records in chunks, as `read_z` does. A jagged collection must have one lepton.
+
+    Parameters
+    ----------
+    sample
+        The files, and how to read them.
+    selection, radius
+        Only for a jagged collection: the cuts that a lepton must pass to be counted, and the
+        calorimeter's radius in cm for detector η.
+    chunk_size
+        The most events of a file that go into one chunk.
+
+    Yields
+    ------
+    Selected
+        Records in GeV, and the cut flow of reading them. The cut flows merge by ``+``.
+
+    Examples
+    --------
+    This continues the example of `~d0recoil.events.w_events`.
+
+    >>> from d0recoil.io import Sample, write_events
+    >>> write_events("w.root", columns)
+    2
+    >>> sample = Sample(files=["w.root"], cut="l_pt > 30")
+    >>> sum(len(events) for events, _ in read_w(sample))
+    1
+    """
     return _read(sample, Request("W", selection, radius), chunk_size)
 
 
@@ -123,6 +173,21 @@ def read_generator(
         Keep only the decays to "electron" or to "muon". Flat files do not say which they hold.
     chunk_size
         The most events of a file that go into one chunk.
+
+    Yields
+    ------
+    Selected
+        Generator records in GeV, and the cut flow of reading them.
+
+    Examples
+    --------
+    >>> from d0recoil.io import Sample, flat_columns, write_events
+    >>> from d0recoil.simulation import Generator
+    >>> write_events("generated.root", flat_columns(Generator().w(100, rng=1)))
+    100
+    >>> chunks = read_generator(Sample(files=["generated.root"]), chunk_size=50)
+    >>> [len(events) for events, _ in chunks]
+    [50, 50]
     """
     return _read(sample, Request(boson, generator=True, lepton=lepton), chunk_size)
 
@@ -136,9 +201,24 @@ def read_generator_with_columns(
 ) -> Iterator[GeneratorChunk]:
     """Like `read_generator`, but with every row and column of the input beside the records.
 
-    LHE and HepMC files have no columns of their own. They give our flat columns for the events
-    that are not skipped, and ``event``, the position in the input counted from 0. Without
-    ``boson``, the names of the columns or the first events decide between W and Z.
+    LHE and HepMC files have no columns of their own. They give our flat columns for the events that
+    are not skipped, and ``event``, the position in the input counted from 0.
+
+    Parameters
+    ----------
+    sample
+        The files, and how to read them.
+    boson
+        "W" or "Z". By default the names of the columns or the first events decide.
+    lepton
+        Keep only the decays to "electron" or to "muon".
+    chunk_size
+        The most events of a file that go into one chunk.
+
+    Yields
+    ------
+    GeneratorChunk
+        The columns of a chunk, and the records in GeV of its usable rows.
     """
     tally = Tally()
     try:

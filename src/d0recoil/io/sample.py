@@ -26,6 +26,20 @@ class Sample(Reader):
         The TTree or RNTuple, where a file holds several.
     unit, angles, columns, leptons, lepton_cut, lepton_veto, cut, weight_sets, truth, ignore
         As in `d0recoil.processors.Reader`.
+
+    Examples
+    --------
+    Muons in NanoAOD, with a trigger and a further column:
+
+    >>> sample = Sample(
+    ...     files=["data/*.root"],
+    ...     leptons="Muon",
+    ...     lepton_cut="Muon_tightId",
+    ...     cut="HLT_IsoMu24",
+    ...     columns={"npv": "PV_npvs"},
+    ... )
+    >>> sample.unit
+    'GeV'
     """
 
     files: Annotated[tuple[Name, ...], Field(min_length=1)]
@@ -41,7 +55,18 @@ class Sample(Reader):
         return files
 
     def relative_to(self, folder: str | os.PathLike[str]) -> Self:
-        """A copy whose relative paths start from ``folder``."""
+        """A copy whose relative paths start from ``folder``.
+
+        Parameters
+        ----------
+        folder
+            The folder, such as that of a settings file.
+
+        Returns
+        -------
+        Sample
+            The copy. Absolute paths and URLs stay as they are.
+        """
         base = Path(folder).absolute()
         return self.replace(files=[_anchored(name, base) for name in self.files])
 

@@ -181,7 +181,7 @@ _WRITERS: Mapping[str, Callable[[IO[bytes], Iterator[Columns]], None]] = {
 
 
 def write_events(path: str | os.PathLike[str], chunks: Iterable[Any]) -> int:
-    """Write events, and return how many. An earlier file stays whole until the new one is.
+    """Write events to a file. An earlier file stays whole until the new one is.
 
     Parameters
     ----------
@@ -190,6 +190,11 @@ def write_events(path: str | os.PathLike[str], chunks: Iterable[Any]) -> int:
     chunks
         Awkward records or mappings of columns, flat or jagged; or just one of them. Pass Z, W and
         generator records through `flat_columns` first.
+
+    Returns
+    -------
+    int
+        The number of events written.
     """
     writer = _WRITERS.get(Path(path).suffix.lower())
     if writer is None:

@@ -89,6 +89,18 @@ def z_events(
     -------
     Selected
         The records, and a cut flow that counts the rows dropped as unusable.
+
+    Examples
+    --------
+    >>> columns = {
+    ...     "l1_pt": [48.0, 55.0], "l1_eta": [0.1, 0.3], "l1_phi": [0.0, 0.0],
+    ...     "l2_pt": [44.0, 35.0], "l2_eta": [-0.2, -0.5], "l2_phi": [3.1, 3.14],
+    ...     "met_pt": [2.0, 1.0], "met_phi": [3.0, 1.5],
+    ... }
+    >>> z, cutflow = z_events(columns)
+    >>> from d0recoil.events import dilepton
+    >>> [round(mass) for mass in dilepton(z).mass.tolist()]
+    [93, 95]
     """
     return _build(Request("Z"), columns, Units(unit, angles), partial)
 
@@ -96,17 +108,60 @@ def z_events(
 def w_events(
     columns: Any, *, unit: str = "GeV", angles: str = "radians", partial: bool = False
 ) -> Selected:
-    """Make W records from ``l_pt l_eta l_phi met_pt met_phi``; otherwise like `z_events`."""
+    """Make W records from flat columns.
+
+    Parameters
+    ----------
+    columns
+        A mapping or awkward record with ``l_pt l_eta l_phi met_pt met_phi``. The lepton's charge is
+        ``l_charge``. Other forms and further columns are as in `z_events`.
+    unit
+        The unit of the given energies and momenta, "GeV" or "MeV". The records are always in GeV.
+    angles
+        The unit of the given angles, "radians" or "degrees".
+    partial
+        Whether these events are one chunk of a larger sample, as in `z_events`.
+
+    Returns
+    -------
+    Selected
+        The records in GeV, and a cut flow that counts the events that were dropped.
+
+    Examples
+    --------
+    >>> columns = {
+    ...     "l_pt": [40.0, 28.0], "l_eta": [0.2, -0.7], "l_phi": [0.0, 1.0],
+    ...     "met_pt": [37.0, 33.0], "met_phi": [3.1, -2.0],
+    ... }
+    >>> w, cutflow = w_events(columns)
+    >>> w.fields, cutflow.passed
+    (['lepton', 'met'], 2)
+    """
     return _build(Request("W"), columns, Units(unit, angles), partial)
 
 
 def generator_events(
     columns: Any, *, unit: str = "GeV", angles: str = "radians", partial: bool = False
 ) -> Selected:
-    """Make generator records from ``l_*`` and ``nu_*`` (W) or ``l1_*`` and ``l2_*`` (Z).
+    """Make generator records from flat columns.
 
-    The leptons are those after FSR, and ``photon_*``, flat or jagged, are their photons. The boson
-    is the sum of all these, except for what ``boson_*`` columns state. Otherwise like `z_events`.
+    Parameters
+    ----------
+    columns
+        A mapping or awkward record with the leptons after FSR: ``l_*`` and ``nu_*`` for a W, or
+        ``l1_*`` and ``l2_*`` for a Z. ``photon_*``, flat or jagged, are their photons. The boson is
+        the sum of all these, except for what ``boson_*`` columns state.
+    unit
+        The unit of the given energies and momenta, "GeV" or "MeV". The records are always in GeV.
+    angles
+        The unit of the given angles, "radians" or "degrees".
+    partial
+        Whether these events are one chunk of a larger sample, as in `z_events`.
+
+    Returns
+    -------
+    Selected
+        The records in GeV, and a cut flow that counts the events that were dropped.
     """
     request = Request(generated_boson(field_names(columns)), generator=True)
     return _build(request, columns, Units(unit, angles), partial)
@@ -158,12 +213,34 @@ def z_events_from_leptons(
     met
         A vector for each event.
     selection, radius
-        The pT and η cuts that a lepton must pass to count, as in `select_z`.
+        The pT and η cuts that a lepton must pass to count, and the calorimeter's radius in cm, as
+        in `select_z`.
     unit, partial
         As in `z_events`.
     **columns
         Any of ``sum_et, weight, luminosity, vertex_z`` and the true ``boson``, and further
         columns to carry along, such as ``njets``.
+
+    Returns
+    -------
+    Selected
+        The records in GeV, and a cut flow that counts the events that were dropped.
+
+    Examples
+    --------
+    The second event has only one muon.
+
+    >>> import awkward as ak
+    >>> import vector
+    >>> muons = ak.zip({
+    ...     "pt": [[44.0, 48.0], [30.0]], "eta": [[-0.2, 0.1], [0.5]],
+    ...     "phi": [[3.1, 0.0], [1.0]], "charge": [[1, -1], [1]],
+    ... })
+    >>> met = vector.zip({"pt": [2.0, 35.0], "phi": [3.0, -2.0]})
+    >>> from d0recoil.events import Selection
+    >>> z, cutflow = z_events_from_leptons(muons, met, Selection(), npv=[12, 20])
+    >>> z.npv.tolist()
+    [12]
     """
     return _from_collection(Request("Z", selection, radius), leptons, met, unit, partial, columns)
 
@@ -178,5 +255,28 @@ def w_events_from_leptons(
     partial: bool = False,
     **columns: Any,
 ) -> Selected:
-    """Make W records of the events with just one accepted lepton. See `z_events_from_leptons`."""
+    """Make W records of the events with just one accepted lepton. See `z_events_from_leptons`.
+
+    Parameters
+    ----------
+    leptons
+        A list of identified leptons for each event, as in `z_events_from_leptons`.
+    met
+        A vector for each event.
+    selection, radius
+        The pT and η cuts that a lepton must pass to count, and the calorimeter's radius in cm, as
+        in `select_w`.
+    unit
+        The unit of the given energies and momenta, "GeV" or "MeV". The records are always in GeV.
+    partial
+        Whether these events are one chunk of a larger sample, as in `z_events`.
+    **columns
+        Any of ``sum_et, weight, luminosity, vertex_z`` and the true ``boson``, and further columns
+        to carry along, such as ``njets``.
+
+    Returns
+    -------
+    Selected
+        The records in GeV, and a cut flow that counts the events that were dropped.
+    """
     return _from_collection(Request("W", selection, radius), leptons, met, unit, partial, columns)

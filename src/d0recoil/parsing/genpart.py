@@ -210,6 +210,21 @@ def true_boson(particles: Any, boson: Literal["W", "Z", "H"] | None = None) -> T
         The visible part of a W or Z is its charged leptons with all their FSR photons, less the
         neutrinos of taus: all that `RecoilCorrection.met` must leave as it is. That of a Higgs
         boson is the boson less the neutrinos from its taus, W and Z bosons.
+
+    Examples
+    --------
+    A W boson that decays to a muon and a neutrino. With coffea, give ``events.GenPart``.
+
+    >>> import awkward as ak
+    >>> particles = ak.Array({
+    ...     "GenPart_pdgId": [[24, -13, 14]], "GenPart_status": [[62, 1, 1]],
+    ...     "GenPart_genPartIdxMother": [[-1, 0, 0]], "GenPart_mass": [[79.4, 0.0, 0.0]],
+    ...     "GenPart_pt": [[10.0, 45.0, 35.0]], "GenPart_eta": [[0.0, 0.0, 0.0]],
+    ...     "GenPart_phi": [[0.0, 0.0, 3.14159]],
+    ... })
+    >>> truth = true_boson(particles)
+    >>> round(float(truth.boson.pt[0])), round(float(truth.visible.pt[0]))
+    (10, 45)
     """
     if boson not in (None, "W", "Z", "H"):
         raise InputError(f"The boson must be 'W', 'Z' or 'H', not {boson!r}.")

@@ -25,7 +25,19 @@ from d0recoil.recoil import Conditions
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class CorrectionOutput(Tally):
-    """A dataset's selected Z events as ``recoils``, a `CorrectionInput`, and their ``cutflow``."""
+    """One dataset's output of a `CorrectionProcessor`. Outputs merge by ``+``.
+
+    Attributes
+    ----------
+    recoils
+        The selected Z events, as a `~d0recoil.correction.CorrectionInput`.
+    selection, radius
+        The cuts that they passed, and the calorimeter's radius in cm or None.
+    cutflow
+        The number of events after each step of reading and selection.
+    faults, counts
+        The number of unusable rows in each column, and other numbers of events by name.
+    """
 
     _SHARED = ("selection", "detector")
 
@@ -52,6 +64,7 @@ class CorrectionOutput(Tally):
         Returns
         -------
         RecoilCorrection
+            The correction.
         """
         backgrounds = backgrounds or {}
         others = [each for each, _ in backgrounds.values()]
@@ -100,6 +113,16 @@ class CorrectionProcessor(Processor[CorrectionOutput]):
     leptons
         By dataset, a `LeptonCorrection` to apply first: a `LeptonCalibration`'s ``for_data`` and
         ``for_simulation``. Without it the simulation's leptons must match the data's already.
+
+    Examples
+    --------
+    This continues the example of `~d0recoil.events.z_events`. coffea's Runner names each dataset.
+    With its outputs ``out``, the correction is ``out["data"].correction(out["dy"])``.
+
+    >>> import awkward as ak
+    >>> processor = CorrectionProcessor(simulation="dy")
+    >>> processor.process(ak.Array(columns))["events"].recoils.counts["events"]
+    2
     """
 
     def __init__(
@@ -158,7 +181,18 @@ class CorrectionProcessor(Processor[CorrectionOutput]):
         )
 
     def postprocess(self, accumulator: ByDataset[CorrectionOutput]) -> ByDataset[CorrectionOutput]:
-        """Warn of what was dropped or looks wrong, and of a name that is no dataset's."""
+        """Warn of what was dropped or looks wrong, and of a name that is no dataset's.
+
+        Parameters
+        ----------
+        accumulator
+            The sum of all chunks' outputs.
+
+        Returns
+        -------
+        ByDataset
+            The same outputs, unchanged.
+        """
         # A job may well run over one dataset, but one with several has probably misspelt a name.
         unknown = sorted((self._readers.keys() | self._leptons.keys()) - accumulator.keys())
         if unknown and len(accumulator) > 1:

@@ -27,7 +27,25 @@ _RECORDED = {"generator", "detector", "selection", "library", "seed"}
 
 
 class LibraryOutput(ZData):
-    """The binned Z events as ``measured``, their ``cutflow``, and what `library` needs besides."""
+    """One dataset's output of a `LibraryProcessor`. Outputs merge by ``+``.
+
+    Attributes
+    ----------
+    measured
+        The binned Z events.
+    cutflow
+        The number of events after each step of reading and selection.
+    faults, counts
+        The number of unusable rows in each column, and other numbers of events by name.
+    detector, selection, match
+        The lepton model, the cuts, and any weights for the luminosity that were used.
+    luminosity
+        The luminosity profile below the cut on the recoil, if the events have that column.
+    checks, tails
+        What shows whether the sample is as the method assumes.
+    fields, first
+        Internal. What `library` needs besides.
+    """
 
     def library(
         self,
@@ -52,6 +70,11 @@ class LibraryOutput(ZData):
             A Dask client or address on which to simulate them, in place of this machine's cores.
         **options
             ``unfolding``, ``iterations`` and ``response_events``, as in ``[library]``.
+
+        Returns
+        -------
+        RecoilLibrary
+            The library.
         """
         binning = self.measured.binning
         if fixed := sorted(
@@ -98,6 +121,18 @@ class LibraryProcessor(Processor[LibraryOutput]):
     match
         The outputs ``(z, w)`` of an earlier `LibraryProcessor` and of a `WProcessor`. The Z events
         are then reweighted to the luminosity of the W events, as `Analysis` does.
+
+    Examples
+    --------
+    This continues the example of `~d0recoil.events.z_events`. coffea's Runner calls `process`
+    for each chunk, and adds the outputs up.
+
+    >>> import awkward as ak
+    >>> processor = LibraryProcessor()
+    >>> chunk = ak.Array(columns)
+    >>> total = processor.process(chunk[:1]) + processor.process(chunk[1:])
+    >>> total["events"].measured.counts["events"]
+    2
     """
 
     def __init__(

@@ -83,7 +83,18 @@ class Processor(ProcessorABC, Generic[Kind]):
         return self.reader
 
     def process(self, events: ak.Array) -> ByDataset[Kind]:
-        """The output of one chunk under its dataset's name, which is "events" if it has none."""
+        """Process one chunk, as coffea's Runner does for each.
+
+        Parameters
+        ----------
+        events
+            NanoEvents, or any awkward record with the file's columns.
+
+        Returns
+        -------
+        ByDataset
+            The output under the dataset's name, which is "events" if it has none.
+        """
         if not isinstance(events, ak.Array):
             raise InputError(
                 f"Expected events in memory, but got a {type(events).__module__} array. d0recoil "
@@ -99,7 +110,18 @@ class Processor(ProcessorABC, Generic[Kind]):
         return ByDataset({columns.dataset: self._fill(chunk, columns)})
 
     def postprocess(self, accumulator: ByDataset[Kind]) -> ByDataset[Kind]:
-        """Warn of what was dropped or looks wrong in each dataset as a whole."""
+        """Warn of what was dropped or looks wrong in each dataset as a whole.
+
+        Parameters
+        ----------
+        accumulator
+            The sum of all chunks' outputs.
+
+        Returns
+        -------
+        ByDataset
+            The same outputs, unchanged.
+        """
         for dataset, output in accumulator.items():
             why = why_empty(output)
             warn(*(f"{dataset}: {notice}" for notice in ([why] if why else output.notices())))

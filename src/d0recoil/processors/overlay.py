@@ -84,6 +84,19 @@ class OverlayProcessor(Processor[HistogramOutput]):
         By default an event is known by its file and entry.
     seed
         Chooses another draw for every event.
+
+    Examples
+    --------
+    >>> import awkward as ak
+    >>> import hist
+    >>> from d0recoil.events import flat_columns
+    >>> from d0recoil.recoil import ParameterizedRecoil
+    >>> from d0recoil.simulation import Generator
+    >>> chunk = ak.Array(flat_columns(Generator().w(1000, rng=1)) | {"event": list(range(1000))})
+    >>> axes = {"met": [hist.axis.Regular(50, 0, 100, name="met_pt")]}
+    >>> processor = OverlayProcessor(ParameterizedRecoil(), histograms=axes, key="event")
+    >>> processor.process(chunk)["events"].hists["met"].sum(flow=True).value
+    1000.0
     """
 
     def __init__(

@@ -71,7 +71,21 @@ def w_data(output: HistogramOutput) -> WData:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class TemplateOutput(Tally):
-    """The ``templates``, with the ``cutflow`` of reading the generator events."""
+    """One dataset's output of a `TemplateProcessor`. Outputs merge by ``+``.
+
+    Attributes
+    ----------
+    templates
+        The templates.
+    fsr
+        Whether the generator events are expected to have FSR photons.
+    checks, detector
+        What shows whether the events are as the method assumes, and the lepton model.
+    cutflow
+        The number of generator events after each step of reading them.
+    faults, counts
+        The number of unusable rows in each column, and other numbers of events by name.
+    """
 
     _SHARED = ("fsr", "detector")
 
@@ -90,7 +104,25 @@ class TemplateOutput(Tally):
 class WProcessor(Processor[HistogramOutput]):
     """Select W candidates, and fill the histograms ``"mt"``, ``"pt"`` and ``"met"`` for the fits.
 
-    The arguments are those of `LibraryProcessor`, with the templates' ``binning`` and ``channels``.
+    Each dataset gives a `HistogramOutput`.
+
+    Parameters
+    ----------
+    reader
+        A `Reader` or a dict of its keys, such as ``{"leptons": "Muon"}``.
+    detector, selection
+        The lepton model and the cuts. The defaults are the paper's.
+    binning, channels
+        Those of the templates.
+
+    Examples
+    --------
+    This continues the example of `~d0recoil.events.w_events`.
+
+    >>> import awkward as ak
+    >>> output = WProcessor({"cut": "l_pt > 30"}).process(ak.Array(columns))["events"]
+    >>> output.hists["mt"].sum().value
+    1.0
     """
 
     def __init__(
@@ -128,10 +160,25 @@ class TemplateProcessor(Processor[TemplateOutput]):
         A `Reader` or a dict of its keys.
     line_shape, detector, selection, binning, channels, uses
         As in `fill_templates`. From GenPart, only decays to ``detector.lepton`` are taken.
+    seed
+        Chooses the random numbers.
     data
         The output of the `WProcessor` that is to be fitted. The simulation then follows its
         luminosity and its kind of η cut, as in `Analysis`. Without it, the luminosity is the mean
         that a library has recorded.
+
+    Examples
+    --------
+    >>> import awkward as ak
+    >>> from d0recoil.events import flat_columns
+    >>> from d0recoil.fitting import LineShape
+    >>> from d0recoil.recoil import ParameterizedRecoil
+    >>> from d0recoil.simulation import Generator
+    >>> chunk = ak.Array(flat_columns(Generator(mass=80.4, width=2.1).w(1000, rng=1)))
+    >>> shape = LineShape(mass=80.4, width=2.1)
+    >>> processor = TemplateProcessor(ParameterizedRecoil(), line_shape=shape, uses=3)
+    >>> int(processor.process(chunk)["events"].templates.counts["simulated"])
+    3000
     """
 
     def __init__(

@@ -31,7 +31,15 @@ OTHER_SOURCES = {
 
 
 class Source(NamedTuple):
-    """A row of the table. The rows of a group stand together, above their total."""
+    """A row of a `Budget`'s table. The rows of a group stand together, above their total.
+
+    Attributes
+    ----------
+    label
+        The text of the row.
+    group
+        The name of its group, or an empty string.
+    """
 
     label: str
     group: str = ""
@@ -44,18 +52,20 @@ def _usual_sources() -> dict[str, Source]:
 
 @dataclass
 class Budget:
-    """Covariances in GeV² over the valid fits ``names``.
+    """The uncertainties of the fits by source, with their correlations: `Result.budget`.
 
     Attributes
     ----------
-    covariances
-        For each source that was evaluated.
-    shifts
-        The signed shifts behind a source, by variation.
     notes
         For each source that was not evaluated, why not.
     sources
         The label and the group of each source. The methods that add one take both as keywords.
+    names
+        The valid fits, in the order of the rows and columns of each array.
+    covariances
+        The covariance in GeV² for each source that was evaluated.
+    shifts
+        The signed shifts in GeV behind a source, by variation.
     """
 
     names: tuple[str, ...]
@@ -69,19 +79,49 @@ class Budget:
         self.sources[source] = self.sources.get(source, Source(source))._replace(**row)
 
     def add_covariance(self, source: str, covariance: Floats, **row: str) -> None:
-        """A covariance in GeV², which adds to any that the source has."""
+        """Add a covariance to any that the source has.
+
+        Parameters
+        ----------
+        source
+            The name of the source of uncertainty.
+        covariance
+            A matrix in GeV² over ``names``.
+        **row
+            The ``label`` and the ``group`` of the source in the table.
+        """
         self.describe(source, **row)
         self.notes.pop(source, None)
         self.covariances[source] = self.covariances.get(source, 0.0) + covariance
 
     def add_variation(self, source: str, parts: Mapping[str, Floats], **row: str) -> None:
-        """One variation, whose parts add up. A source's variations add in quadrature."""
+        """Add one variation. A source's variations add in quadrature.
+
+        Parameters
+        ----------
+        source
+            The name of the source of uncertainty.
+        parts
+            By name, the signed shifts in GeV of the fits ``names``. The parts add up linearly.
+        **row
+            The ``label`` and the ``group`` of the source in the table.
+        """
         self.shifts.setdefault(source, {}).update(parts)
         shift = np.sum(list(parts.values()), axis=0)
         self.add_covariance(source, np.outer(shift, shift), **row)
 
     def add_alternatives(self, source: str, shifts: Mapping[str, Floats], **row: str) -> None:
-        """Variations of one choice, of which each fit takes its largest shift."""
+        """Set a source from the alternatives to one choice, of which each fit takes its largest shift.
+
+        Parameters
+        ----------
+        source
+            The name of the source of uncertainty.
+        shifts
+            For each alternative by name, the signed shifts in GeV of the fits ``names``.
+        **row
+            The ``label`` and the ``group`` of the source in the table.
+        """
         self.shifts[source] = dict(shifts)
         table = np.array(list(shifts.values()))
         largest = table[np.abs(table).argmax(axis=0), np.arange(table.shape[1])]
@@ -118,7 +158,19 @@ class Budget:
         return {name: self.sources.get(name, Source(name)) for name in names}
 
     def apply(self, results: Mapping[str, FitResult]) -> dict[str, FitResult]:
-        """The results with every source among their ``uncertainties``, None if not evaluated."""
+        """Enter every source among the ``uncertainties`` of the fits.
+
+        Parameters
+        ----------
+        results
+            The fits by name.
+
+        Returns
+        -------
+        dict
+            Copies of the fits. A source that a fit lists already keeps its value, and one that was
+            not evaluated is None.
+        """
         applied = {}
         for name, result in results.items():
             sizes: dict[str, float | None] = dict.fromkeys(self.rows())
@@ -131,7 +183,22 @@ class Budget:
     def combine(
         self, results: Mapping[str, FitResult], templates: Templates, correlation: Floats
     ) -> Combination | None:
-        """The mass fits combined with every source. ``correlation`` is the statistical one."""
+        """Combine the mass fits, with every source of uncertainty.
+
+        Parameters
+        ----------
+        results
+            The fits by name.
+        templates
+            The templates that they were fitted with.
+        correlation
+            The matrix of their statistical correlations, over ``names``.
+
+        Returns
+        -------
+        Combination or None
+            The combined mass in GeV, or None with fewer than two valid mass fits.
+        """
         valid = {name: results[name] for name in self.names}
         if sum(each.parameter == "mass" for each in valid.values()) < 2:
             return None
