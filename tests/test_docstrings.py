@@ -83,9 +83,11 @@ def test_every_argument_is_described():
     assert {name: missing for name, each in SHOWN.items() if (missing := undescribed(each))} == {}
 
 
-def test_no_function_describes_an_argument_that_it_does_not_have():
-    functions = {name: each for name, each in SHOWN.items() if not inspect.isclass(each)}
-    extra = {k: entries(f, "Parameters").keys() - arguments(f).keys() for k, f in functions.items()}
+def test_nothing_is_described_that_does_not_exist():
+    extra = {
+        name: entries(each, "Parameters").keys() - arguments(each).keys()
+        for name, each in SHOWN.items()
+    }
     assert {name: each for name, each in extra.items() if each} == {}
 
 
@@ -97,7 +99,7 @@ def test_every_result_is_described():
         if not inspect.isclass(each)
         and arguments(each)
         and inspect.signature(each).return_annotation not in (None, "None")
-        and not re.search(r"(?m)^(Returns|Yields)\n-+\n\S", inspect.getdoc(each))
+        and not re.search(r"(?m)^(Returns|Yields)\n-+\n\S.*\n +\S", inspect.getdoc(each))
     ]
     assert silent == []
 

@@ -113,6 +113,7 @@ def fit_boson_pt(
     Returns
     -------
     BosonPtWeights
+        The weights that give the simulation the data's spectrum, with their uncertainties.
     """
     data.require_same_cuts(simulation)
     if simulation.sums.shape[2] == 1:

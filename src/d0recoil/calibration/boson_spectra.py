@@ -75,6 +75,7 @@ class ZSpectrum:
         Returns
         -------
         ZSpectrum
+            The histogram, to add to those of other chunks.
         """
         cuts = selection or Selection()
         events = selected_z(events, cuts, radius)

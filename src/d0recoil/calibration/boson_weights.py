@@ -118,6 +118,7 @@ class BosonPtWeights:
         Returns
         -------
         numpy.ndarray
+            The factor on each event's weight.
         """
         return _look_up(self._table(boson)[:, :1], column(pt))[:, 0]
 

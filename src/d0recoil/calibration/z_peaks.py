@@ -71,6 +71,7 @@ class ZPeaks:
         Returns
         -------
         ZPeaks
+            The histograms, to add to those of other chunks.
         """
         cuts = selection or Selection()
         events, edges = selected_z(events, cuts, radius), mass_edges(cuts)

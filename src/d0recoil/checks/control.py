@@ -64,6 +64,7 @@ class RecoilControl:
         Returns
         -------
         RecoilControl
+            The histograms, to add to those of other chunks and to give to `recoil_check`.
         """
         require_kind(selected, "W")
         (lx, ly), (mx, my) = components(selected["lepton"]), components(selected["met"])
@@ -120,6 +121,7 @@ def recoil_check(
     Returns
     -------
     RecoilCheck
+        The comparisons, and whether they ``passed``.
     """
     _require_alike(data, simulated)
     if not (z_events > 0 and 0 <= background < 1):

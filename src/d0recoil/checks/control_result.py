@@ -43,6 +43,8 @@ class RecoilCheck:
         The names of those that are shown, but cannot fail.
     data, simulated
         Internal. The two sides' fine histograms, for the plot.
+    trend
+        By how many standard deviations the data's abs(u) is the larger.
     """
 
     comparisons: Mapping[str, Comparison]

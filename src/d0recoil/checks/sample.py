@@ -83,6 +83,7 @@ class SampleChecks:
         Returns
         -------
         SampleChecks
+            The chunk's part, to add to those of other chunks before `findings` is called.
         """
         if role not in get_args(Role):
             raise InputError(f"The role must be one of {get_args(Role)}, not {role!r}.")

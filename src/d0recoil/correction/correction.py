@@ -216,6 +216,11 @@ class RecoilCorrection:
             How many.
         rng
             A seed or generator.
+
+        Yields
+        ------
+        RecoilCorrection
+            One replica.
         """
         if count < 0:
             raise InputError(f"The number of replicas cannot be {count}.")

@@ -31,8 +31,8 @@ class CorrectionOutput(Tally):
     ----------
     recoils
         The selected Z events, as a `~d0recoil.correction.CorrectionInput`.
-    selection, radius
-        The cuts that they passed, and the calorimeter's radius in cm or None.
+    selection, detector
+        The cuts that they passed, and the lepton model.
     cutflow
         The number of events after each step of reading and selection.
     faults, counts

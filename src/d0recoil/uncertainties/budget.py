@@ -111,7 +111,7 @@ class Budget:
         self.add_covariance(source, np.outer(shift, shift), **row)
 
     def add_alternatives(self, source: str, shifts: Mapping[str, Floats], **row: str) -> None:
-        """Set a source from the alternatives to one choice, of which each fit takes its largest shift.
+        """Set a source from alternatives to one choice. Each fit takes its largest shift.
 
         Parameters
         ----------
