@@ -72,7 +72,7 @@ def test_no_example_hides_another_of_the_same_name():
 def test_every_name_that_people_start_from_has_an_example():
     page = (Path(__file__).parents[1] / "docs" / "api.md").read_text("utf-8")
     start = page[page.index("## Where to start") : page.index("## The whole measurement")]
-    listed = re.findall(r"^\| \{py:obj\}`~(d0recoil\.[a-z]+)\.([\w.]+)`", start, re.MULTILINE)
+    listed = re.findall(r"<(d0recoil\.[a-z]+)\.([\w.]+)>`", start)
     assert len(listed) >= 20
     for module, name in listed:
         thing = importlib.import_module(module)

@@ -160,7 +160,7 @@ def _members(cls):
     return {name: found[name] for name in sorted(found.keys() - NOT_SHOWN)}
 
 
-def _describe(record, title, members, public, *, is_named=True):
+def _describe(record, title, members, public, earlier, *, is_named=True):
     """Classes without a public name are followed for one step, and settings to any depth."""
     table = record.setdefault(title, {})
     for name, (text, gives) in members.items():
@@ -169,24 +169,25 @@ def _describe(record, title, members, public, *, is_named=True):
             for base in filter(public.__contains__, cls.__mro__):
                 table[f"{name} gives {base.__name__}"] = "yes"
             is_setting = text.startswith((REQUIRED, "default"))
-            if cls not in public and (is_named or is_setting) and not MACHINERY.search(name):
-                _describe(record, f"{title}.{name}", _members(cls), public, is_named=False)
+            is_followed = cls not in public or f"{title}.{name}" in earlier
+            if is_followed and (is_named or is_setting) and not MACHINERY.search(name):
+                _describe(record, f"{title}.{name}", _members(cls), public, earlier, is_named=False)
 
 
-def _python(record):
+def _python(record, earlier):
     modules = [importlib.import_module(name) for name in public_modules()]
     named = {m.__name__: {name: getattr(m, name) for name in sorted(m.__all__)} for m in modules}
     public = {c: m for m, names in named.items() for c in names.values() if inspect.isclass(c)}
     for module, names in named.items():
         functions = {n: (_signature(f), _returned(f)) for n, f in names.items() if _is_function(f)}
-        _describe(record, module, dict.fromkeys(names, ("name", [])) | functions, public)
+        _describe(record, module, dict.fromkeys(names, ("name", [])) | functions, public, earlier)
         for name, cls in names.items():
             if inspect.isclass(cls) and public[cls] == module:
                 bases = (b for b in cls.__mro__[1:-1] if b in public or b.__module__ == "builtins")
                 members = {f"is a {base.__name__}": ("yes", []) for base in bases}
                 if not issubclass(cls, BaseModel | BaseException | dict):
                     members["()"] = _signature(cls), []
-                _describe(record, f"{module}.{name}", members | _members(cls), public)
+                _describe(record, f"{module}.{name}", members | _members(cls), public, earlier)
 
 
 def _is_function(thing):
@@ -233,11 +234,15 @@ def _presets(record):
         record[f"detector preset {path.stem}"] = {k: f"default {v!r}" for k, v in values.items()}
 
 
-def surface():
-    """The record of the package that is imported."""
+def surface(earlier=()):
+    """The record of the package that is imported.
+
+    A way that an ``earlier`` record has as a title is followed even if its class has gained a name.
+    """
     record = {}
-    for add in (_python, _commands, _presets):
-        add(record)
+    _python(record, earlier)
+    _commands(record)
+    _presets(record)
     return record
 
 

@@ -19,7 +19,7 @@ SELECTIONS = ("select_w", "select_z", "select_library_z")
 
 @pytest.fixture(scope="module")
 def today():
-    return surface()
+    return surface({title for path in RELEASES for title in tomllib.loads(path.read_text("utf-8"))})
 
 
 @pytest.mark.parametrize("path", RELEASES, ids=lambda path: path.stem)

@@ -1,4 +1,4 @@
-"""Wiring: from settings to the stages, and from their results to files."""
+"""A whole measurement: its settings, section by section, and its result."""
 
 from d0recoil.analysis.analysis import Analysis
 from d0recoil.analysis.result import Result
