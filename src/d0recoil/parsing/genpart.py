@@ -138,6 +138,18 @@ def _in_clusters(particles: Particles, decays: Decays, photons: Integers) -> Int
     return photons[near]
 
 
+def _as_seen(particles: Particles, photons: Integers) -> Integers:
+    """With its pair for a photon that split, since the shower gives the pair another momentum."""
+    split = photons[~particles.final[photons]]
+    pairs = np.flatnonzero(np.isin(particles.mother, split))
+    return np.concatenate([photons[particles.final[photons]], pairs])
+
+
+def _out_of_cone(particles: Particles, decays: Decays, photons: Integers) -> Floats:
+    stray = np.setdiff1d(photons, _in_clusters(particles, decays, photons))
+    return event_sums(particles, _as_seen(particles, stray))
+
+
 def _find(particles: Particles, kind: str | None) -> tuple[list[Floats], dict[str, Booleans]]:
     """Rows of the boson, its visible part and its out-of-cone FSR, and the cuts on them."""
     higgs = particles.last_copies(_HIGGS)[: None if kind in (None, "H") else 0]
@@ -148,8 +160,9 @@ def _find(particles: Particles, kind: str | None) -> tuple[list[Floats], dict[st
     decays = lone_decays(particles, every)
     photons = fsr_photons(particles, decays)
     boson = boson_momenta(particles, decays, photons) + event_sums(particles, higgs)
-    visible = _less_neutrinos(particles, np.concatenate([higgs, decays.l1, decays.l2, photons]))
-    stray = event_sums(particles, np.setdiff1d(photons, _in_clusters(particles, decays, photons)))
+    parts = [higgs, decays.l1, decays.l2, _as_seen(particles, photons)]
+    visible = _less_neutrinos(particles, np.concatenate(parts))
+    stray = _out_of_cone(particles, decays, photons)
     number = particles.count(higgs) + particles.count(every.l1)
     cuts = {f"has a true {kind or 'boson'}": number > 0, ONLY_ONE: number == 1}
     # The hadrons of a top event do not recoil against its boson.
@@ -184,7 +197,7 @@ def truth_columns(
     number, decays = particles.count(decays.l1), lone_decays(particles, decays)
     photons = fsr_photons(particles, decays)
     rows = boson_momenta(particles, decays, photons) / units.to_gev
-    stray = event_sums(particles, np.setdiff1d(photons, _in_clusters(particles, decays, photons)))
+    stray = _out_of_cone(particles, decays, photons)
     px, py, pz, energy = rows.T
     mass = np.sqrt(np.maximum(energy**2 - pz**2 - px**2 - py**2, 0))
     cuts = {f"has a {kind} decay to leptons": number > 0, ONLY_ONE: number == 1}
