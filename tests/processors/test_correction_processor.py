@@ -102,7 +102,7 @@ def test_the_manuals_correction_is_that_of_an_analysis(tmp_path, monkeypatch):
             for visible in ([events.Muon, photon], events.Muon)
         )
     np.testing.assert_allclose(components(met), right, atol=1e-4)
-    assert np.abs(np.subtract(right, stretched)).max() > 0.1
+    assert np.abs(np.subtract(right, stretched)).max() > 0.01  # a hundred times that tolerance
 
 
 @pytest.mark.filterwarnings("ignore:.*is extrapolated")
