@@ -17,6 +17,7 @@ from d0recoil.analysis.analysis import Analysis
 from d0recoil.analysis.boson_stage import with_more
 from d0recoil.analysis.data_stage import w_data
 from d0recoil.analysis.library_stage import library
+from d0recoil.analysis.refit_stage import BACKGROUND
 from d0recoil.analysis.run import Run
 from d0recoil.analysis.settings import AnalysisSettings
 from d0recoil.analysis.stages import Stages
@@ -104,7 +105,7 @@ def _with_budget(
     for each in settings.z_backgrounds:  # one parameter, for both the recoil and the boson's pT
         if (name := with_more(each.name)) in templates.variations:
             rows = [deviations(templates, observable, name)[name] for observable in OBSERVABLES]
-            label = f"{full_source.BACKGROUND}: {each.name}"
+            label = f"{BACKGROUND}: {each.name}"
             added[label] = added.get(label, 0) + np.concatenate(rows)[None]
             merged.add(name)
     templates = with_changes(templates, added)
