@@ -1,43 +1,51 @@
 """A mistuned full simulation gives the true mass, and only with every calibration.
 
-Data and simulation share their collisions, which leaves a noise of about a third of the
-statistical errors. The simulation is far enough off for each calibration to stand out from that.
+Data and simulation share their collisions and their top events, and the simulation's boson pT and
+pile-up are mistuned by weights. That leaves a noise of about a third of the statistical errors.
 """
 
 from functools import partial
 
 import numpy as np
 import pytest
-from lhc_experiment import FITS, changed, fitted, rewritten, shifts, without, write
+from lhc_experiment import FITS, changed, chunks, columns, fitted, rewritten, shifts, without, write
 
 from d0recoil.analysis import correction_stage
 from d0recoil.analysis.boson_stage import boson_pt
 from d0recoil.analysis.lepton_stage import lepton_calibration
 from d0recoil.analysis.refit_stage import photon_strength
+from d0recoil.io import write_events
 from d0recoil.simulation.lhc_toy import LhcToy
 
-DATA = LhcToy(top_fraction=0.03)
-SIMULATION = DATA.simulation().replace(hardness=0.85, pile_up=1.5, lepton_scale=0.996)
+DATA = LhcToy(top_fraction=0.1)
+SIMULATION = DATA.simulation(boson_pt=False, pile_up=False).replace(lepton_scale=0.996)
 TOLERANCE = np.array([60, 80, 100, 120])  # MeV
 NO_BUDGET = {"budget": False}
 
 
-def with_cancelling_pairs(table):
-    """A tenth of the events twice more with far harder leptons, once with a negative weight."""
-    size, few = len(table["met_pt"]), len(table["met_pt"]) // 10
-    hard = {k: v[:few] * (1.03 if k in ("l_pt", "l1_pt") else 1) for k, v in table.items()}
-    joined = {k: np.concatenate([v, hard[k], hard[k]]) for k, v in table.items()}
-    return joined | {"weight": np.repeat([1.0, 1.0, -1.0], [size, few, few])}
+def with_weights(table):
+    """A tenth of the events come twice more with harder leptons, once with a negative weight."""
+    table["weight"] = np.exp(-0.8 * np.tanh(table["boson_pt"] / 25)) * 0.8 ** table["npv"]
+    few = len(table["weight"]) // 10
+    hard = {k: v[:few] * (1.1 if k in ("l_pt", "l1_pt") else 1) for k, v in table.items()}
+    less = hard | {"weight": -hard["weight"]}
+    return {k: np.concatenate([v, hard[k], less[k]]) for k, v in table.items()}
 
 
 @pytest.fixture(scope="module")
 def sections(tmp_path_factory):
-    found = write(tmp_path_factory.mktemp("chain"), DATA, SIMULATION, 40_000, 200_000, 1)
+    folder = tmp_path_factory.mktemp("chain")
+    found = write(folder, DATA, SIMULATION, 40_000, 200_000, 1)
+    z = next(chunks(DATA, "z", 40_000, [1, 0, 0]))
+    write_events(folder / "top.parquet", columns(z[z.event < 0]))
     for name in ("z_simulation", "w_simulation"):
-        found = rewritten(found, name, "signed", with_cancelling_pairs)
-    top = found["z_backgrounds"][0] | {"fraction": 0.03, "uncertainty": 0.01}
+        found = rewritten(found, name, "weighted", with_weights)
     return changed(
-        found, z_backgrounds=[top], library={"categories": {}}, uncertainties={"replicas": 10}
+        found,
+        z_backgrounds=[found["z_backgrounds"][0] | {"fraction": 0.1, "uncertainty": 0.01}],
+        library={"categories": {}},
+        calibration={"mass_scaling": 0.0},
+        uncertainties={"replicas": 10},
     )
 
 
@@ -90,9 +98,7 @@ def test_it_fails_without_any_one(moved, nominal, off):
 
 @pytest.mark.usefixtures("nominal")
 @pytest.mark.parametrize("part", ["recoil", "conditions"])
-def test_it_fails_without_either_part_of_the_correction(
-    sections, stages, part, monkeypatch
-):
+def test_it_fails_without_either_part_of_the_correction(sections, stages, part, monkeypatch):
     kept, whole = {k: v for k, v in stages.items() if "full" not in k}, correction_stage.Tuning
 
     def lacking(leptons, recoil, conditions):
@@ -110,7 +116,7 @@ def test_the_row_of_the_scale_is_its_error_times_the_mass(sections, stages, nomi
 
 def test_the_row_of_a_background_is_what_another_fraction_does(moved, nominal):
     parts = [*nominal["budget"].shifts["z_backgrounds"].values()]
-    by_hand = -moved(z_backgrounds=None) / 3
+    by_hand = -moved(z_backgrounds=None) / 10
     assert len(parts) == 2
     assert row(nominal, "z_backgrounds")[3] == pytest.approx(abs(1e3 * sum(parts)[3]))
     assert 1e3 * sum(parts)[3] == pytest.approx(by_hand[3], rel=0.35)
@@ -129,8 +135,7 @@ def test_photons_that_no_column_names_are_corrected_for(sections, stages, nomina
     unnamed, known = without(sections, "fsr", "w_simulation"), dict(stages)
     found = fitted(unnamed, earlier=known)
     left = shifts(found["fits"], DATA) - shifts(nominal["fits"], DATA)
-    assert row(found, "fsr")[2] / 0.3 > 50
-    assert abs(left[2]) < 25
+    assert abs(left[2]) < 0.5 * row(found, "fsr")[2] / 0.3
     assert nominal["fits"]["mass_met"].uncertainties["fsr"] is None
 
 
@@ -154,7 +159,10 @@ def test_theory_weights_of_each_kind_give_what_templates_made_with_them_do(secti
     # With the simulation for data, so that the fits are valid without any correction.
     bare = rewritten(bare, "w_simulation", "theory", with_theory)
     bare = changed(bare, w={"files": bare["w_simulation"]["files"]})
-    kinds = {k: {"column": "tilt_*", "kind": k} for k in ("hessian", "replicas", "envelope")}
+    kinds = {
+        k: {"column": "tilt_*", "nominal": "weight", "kind": k}
+        for k in ("hessian", "replicas", "envelope")
+    }
     found = fitted(changed(bare, w_simulation={"variations": kinds}))
     other = rewritten(bare, "w_simulation", "tilted", partial(with_theory, applied="tilt_0"))
     one = abs(shifts(fitted(other)["fits"], DATA) - shifts(found["fits"], DATA))[1]

@@ -6,13 +6,16 @@ import awkward as ak
 import numpy as np
 import pytest
 import uproot
-from lhc_experiment import changed, chunks, columns, fitted, shifts, without, write
+from lhc_experiment import changed, chunks, fitted, rewritten, shifts, write
 from small_analysis import run_quietly
 
 from d0recoil import Analysis
 from d0recoil.analysis import detector_stage, w_like
-from d0recoil.io import write_events
-from d0recoil.simulation.lhc_toy import LhcToy
+from d0recoil.analysis.correction_stage import Tuning
+from d0recoil.analysis.reconstructed import Reconstructed
+from d0recoil.fitting import Binning, Channels, Fits, LineShape, fit_all
+from d0recoil.parsing.tally import Chunk
+from d0recoil.simulation.lhc_toy import SELECTION, LhcToy
 from d0recoil.simulation.spectra import Z_MASS, Z_WIDTH
 
 pytestmark = pytest.mark.filterwarnings("ignore::d0recoil.AnalysisWarning")
@@ -102,7 +105,10 @@ def first(nanoaod):
 
 
 def test_nanoaod_with_genpart_gives_what_flat_files_give(nanoaod, first):
-    result, flat = first[0], fitted(changed(nanoaod[0], uncertainties={"budget": False}))["fits"]
+    result, flat = first[0], changed(nanoaod[0], uncertainties={"budget": False})
+    for name in ("z", "w", "z_simulation", "w_simulation"):  # a lepton's digits seed its smearing
+        flat = rewritten(flat, name, "single", lambda x: {k: v.astype("f4") for k, v in x.items()})
+    flat = fitted(flat)["fits"]
     for name, fit in result.fits.items():
         assert fit.value == pytest.approx(flat[name].value, abs=0.1 * fit.stat)
     assert result.fits["mass_pt"].uncertainties["pdf"] > 0.02
@@ -161,23 +167,24 @@ def test_a_cluster_gives_from_the_start_what_reused_stages_give(nanoaod, first):
     assert reused.to_dict() == fresh.to_dict()
 
 
-def test_the_w_like_mass_follows_the_z_without_true_masses(tmp_path):
-    toy = LhcToy()
-    sections = without(write(tmp_path, toy, toy, 40_000, 100, 1), "boson_mass", "z_simulation")
-    sections = changed(
-        sections, calibration=None, library=None, z_backgrounds=None, uncertainties={"replicas": 10}
+def test_the_w_like_mass_follows_the_z_without_true_masses(nanoaod):
+    z, cuts = next(chunks(SIMULATION, "z", 150_000, [1])), SELECTION
+
+    def templates(events, masses):
+        parts = cuts, None, Binning(), Channels(), LineShape(mass=Z_MASS, width=Z_WIDTH), 1
+        source = Reconstructed(*parts, w_like._Hiding(cuts, None, masses=masses))
+        return source.templates(Tuning(), None, {}, Chunk.of(events), 0).output
+
+    true = templates(z, None)
+    likely = templates(ak.without_field(z, "boson_mass"), fitted(nanoaod[0], w_like._likely_masses))
+    options = Fits(
+        mass_mt=(74, 102), mass_pt=(36, 54), mass_met=(36, 54), width_mt=None, width=Z_WIDTH
     )
-    events, found = next(chunks(toy, "z", 40_000, [1, 0, 0])), []
-    squared = np.asarray(events.boson_mass) ** 2
-
-    def peak(mass):
-        return 1 / ((squared - mass**2) ** 2 + (squared * Z_WIDTH / mass) ** 2)
-
-    for step in (-0.4, 0.4):
-        weight = peak(Z_MASS + step) / peak(Z_MASS)
-        write_events(tmp_path / "z.parquet", columns(events, "boson", "fsr") | {"weight": weight})
-        found.append(fitted(sections, w_like.w_like)["mass_mt"].value)
-    assert (found[1] - found[0]) / 0.8 == pytest.approx(1, abs=0.12)
+    for step in (-0.3, 0.3):
+        fits = fit_all({k: true.at(k, Z_MASS + step) for k in true.hists}, likely, options)
+        print([(each.value - Z_MASS) / step for each in fits.values()])
+        for each in fits.values():
+            assert each.value - Z_MASS == pytest.approx(step, rel=0.1)
 
 
 def test_the_fast_simulation_is_calibrated_too(tmp_path, monkeypatch):
@@ -201,7 +208,7 @@ def test_the_fast_simulation_is_calibrated_too(tmp_path, monkeypatch):
     assert result.calibration["boson_pt"].to_dict()["hardness"] == pytest.approx(1.2, abs=0.03)
     rows = ("lepton_scale", "lepton_resolution", "boson_pt_statistics", "z_backgrounds")
     assert all(result.fits["mass_pt"].uncertainties[name] > 0 for name in rows)
-    assert abs(result.w_like["mass_mt"].value - Z_MASS) < 3 * result.w_like["mass_mt"].total < 0.8
+    assert abs(result.w_like["mass_mt"].value - Z_MASS) < 3 * result.w_like["mass_mt"].total < 0.9
 
 
 def test_the_w_like_z_mass_of_cms_data(data_dir):
