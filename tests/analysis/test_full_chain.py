@@ -42,7 +42,7 @@ def sections(tmp_path_factory):
         found = rewritten(found, name, "weighted", with_weights)
     return changed(
         found,
-        z_backgrounds=[found["z_backgrounds"][0] | {"fraction": 0.1, "uncertainty": 0.01}],
+        z_backgrounds=[found["z_backgrounds"][0] | {"fraction": 0.1, "uncertainty": 0.02}],
         library={"categories": {}},
         calibration={"mass_scaling": 0.0},
         uncertainties={"replicas": 10},
@@ -114,9 +114,9 @@ def test_the_row_of_the_scale_is_its_error_times_the_mass(sections, stages, nomi
     assert row(nominal, "lepton_scale")[0] == pytest.approx(80.4e3 * found["scale_error"], rel=0.25)
 
 
-def test_the_row_of_a_background_is_what_another_fraction_does(moved, nominal):
+def test_the_row_of_a_background_is_what_another_fraction_does(sections, moved, nominal):
     parts = [*nominal["budget"].shifts["z_backgrounds"].values()]
-    by_hand = -moved(z_backgrounds=None) / 10
+    by_hand = -moved(z_backgrounds=[sections["z_backgrounds"][0] | {"fraction": 0.08}])
     assert len(parts) == 2
     assert row(nominal, "z_backgrounds")[3] == pytest.approx(abs(1e3 * sum(parts)[3]))
     assert 1e3 * sum(parts)[3] == pytest.approx(by_hand[3], rel=0.35)

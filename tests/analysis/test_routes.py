@@ -182,7 +182,6 @@ def test_the_w_like_mass_follows_the_z_without_true_masses(nanoaod):
     )
     for step in (-0.3, 0.3):
         fits = fit_all({k: true.at(k, Z_MASS + step) for k in true.hists}, likely, options)
-        print([(each.value - Z_MASS) / step for each in fits.values()])
         for each in fits.values():
             assert each.value - Z_MASS == pytest.approx(step, rel=0.1)
 
