@@ -12,16 +12,26 @@ from __future__ import annotations
 
 import argparse
 import json
+import multiprocessing
 import os
 import shutil
-import subprocess
 import sys
 import tempfile
+from contextlib import redirect_stdout
 from pathlib import Path
 from typing import NamedTuple
-from xml.etree import ElementTree
+from xml.etree import ElementTree as ET
+
+import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
+OPTIONS = ("-x", "-q", "-o", "junit_family=xunit1", "--junit-xml=../report.xml")
+PRELOADED = "-Wignore::pytest.PytestAssertRewriteWarning"
+# Importing the libraries takes longer than most of the tests, so it is done only once.
+PROCESSES = multiprocessing.get_context("forkserver")
+PROCESSES.set_forkserver_preload(
+    "awkward hist iminuit matplotlib.pyplot numba scipy.stats uproot vector".split()  # noqa: SIM905
+)
 
 
 class Mutation(NamedTuple):
@@ -43,13 +53,13 @@ MUTATIONS = {
         "detector/efficiency.py",
         "segments(self.sum_et), n_leptons, joint)",
         "segments(self.sum_et), 1, joint)",
-        "detector recoil/test_corrections.py",
+        "detector/test_table.py",
     ),
     "sign of the vertex in detector η": Mutation(
         "detector/model.py",
         "sinh_eta + vertex_z *",
         "sinh_eta - vertex_z *",
-        "detector recoil/test_corrections.py",
+        "recoil/test_corrections.py",
     ),
     "fakes not subtracted": Mutation(
         "unfolding/_problem.py",
@@ -81,25 +91,25 @@ MUTATIONS = {
         "recoil/measured.py",
         "magnitude(*self.kept.recoil) < max_recoil",
         "magnitude(*self.kept.recoil) < np.inf",
-        "recoil/test_conditions.py -k pile_up",
+        "recoil/test_conditions.py -k is_matched",
     ),
     "trends not corrected for the boson's smearing": Mutation(
         "recoil/unfolded_events.py",
         "2 * own.coefficients - blurred.coefficients",
         "own.coefficients",
-        "recoil/test_conditions.py",
+        "recoil/test_conditions.py -k flatten",
     ),
     "fixed width taken for running": Mutation(
         "templates/line_shape.py",
         "generated.width, generated.kind)",
         "generated.width)",
-        "fitting/test_templates.py",
+        "fitting/test_templates.py -k reweighting",
     ),
     "weights of a full simulation dropped": Mutation(
         "templates/fill.py",
         "sums.add(bins, weights(passed),",
         "sums.add(bins, np.ones(len(passed)),",
-        "fitting/test_channels.py -k records",
+        "fitting/test_channels.py -k their_weights",
     ),
     "sign of the width's pull on the mass": Mutation(
         "fitting/minimum.py",
@@ -111,25 +121,25 @@ MUTATIONS = {
         "fitting/propagation.py",
         "response.signal_fraction * loss *",
         "response.signal_fraction *",
-        "fitting/test_templates.py fitting/test_propagation.py",
+        "fitting/test_templates.py -k effective_events",
     ),
     "mass fits combined as if independent": Mutation(
         "uncertainties/budget.py",
         "correlation * np.outer(stat, stat)",
         "np.diag(np.square(stat))",
-        "fitting/test_channels.py -k source",
+        "fitting/test_channels.py -k statistical_correlation",
     ),
     "envelope takes the highest shift, not the largest": Mutation(
         "uncertainties/budget.py",
         "np.abs(table).argmax(axis=0)",
         "table.argmax(axis=0)",
-        "fitting/test_channels.py -k budget",
+        "fitting/test_channels.py -k envelope",
     ),
     "smearing lowers the lepton's scale": Mutation(
         "calibration/correction.py",
         "normals(keys, 0) - variance / 2)",
         "normals(keys, 0) - variance)",
-        "calibration/test_z_calibration.py -k correction",
+        "calibration/test_z_calibration.py -k corrections_smearing",
     ),
     "boson pT scaled the wrong way from Z to W": Mutation(
         "calibration/boson_weights.py",
@@ -159,14 +169,14 @@ MUTATIONS = {
         "analysis/fast_source.py",
         "averaged(detector_for(run, w), w.luminosity)",
         "averaged(d := detector_for(run, w), w.luminosity).replace(scale=d.scale * 1.000125)",
-        "analysis/test_run.py -k recovered",
+        "analysis/test_run.py -k paired",
     ),
     "response matrix with 90% of the lepton's resolution": Mutation(
         "analysis/library_stage.py",
         "ZSimulation.of(settings, detector).residuals",
         "ZSimulation.of(settings, detector.replace(resolution=detector.resolution.scaled(0.9)))"
         ".residuals",
-        "analysis/test_run.py -k recovered",
+        "analysis/test_run.py -k paired",
     ),
     "combination not blinded": Mutation(
         "analysis/analysis.py",
@@ -177,25 +187,29 @@ MUTATIONS = {
 }
 
 
+def run_tests(copy: Path, arguments: list[str]) -> None:
+    os.chdir(copy / "tests")
+    os.environ["PYTHONPATH"] = str(copy / "src")
+    sys.path.insert(0, str(copy / "src"))
+    with (copy / "log.txt").open("w") as log, redirect_stdout(log):
+        sys.exit(pytest.main([*OPTIONS, PRELOADED, f"--basetemp={copy / 'tmp'}", *arguments]))
+
+
 def first_failure(copy: Path, arguments: list[str]) -> tuple[str, str] | None:
     """The test that fails first, and its message."""
-    report = copy / "report.xml"
-    options = ["-x", "-q", "-o", "junit_family=xunit1", f"--junit-xml={report}"]
-    done = subprocess.run(
-        [sys.executable, "-m", "pytest", *options, f"--basetemp={copy / 'tmp'}", *arguments],
-        cwd=copy / "tests",
-        env=os.environ | {"PYTHONPATH": str(copy / "src")},
-        capture_output=True,
-        text=True,
-        check=False,
-    )
-    if done.returncode == 0:
+    (report := copy / "report.xml").unlink(missing_ok=True)
+    process = PROCESSES.Process(target=run_tests, args=(copy, arguments))
+    process.start()
+    process.join()
+    if process.exitcode == pytest.ExitCode.OK:
         return None
-    for case in ElementTree.parse(report).iter("testcase") if done.returncode == 1 else ():
-        for fault in (*case.iter("failure"), *case.iter("error")):
-            file = Path(case.attrib["file"]).relative_to("tests").as_posix()
-            return f"{file}::{case.attrib['name']}", fault.attrib["message"].splitlines()[0]
-    sys.exit(f"pytest could not run {arguments}:\n{done.stdout}{done.stderr}")
+    if process.exitcode == pytest.ExitCode.TESTS_FAILED:
+        for case in ET.parse(report).iter("testcase"):
+            for fault in (*case.iter("failure"), *case.iter("error")):
+                file = Path(case.attrib["file"]).relative_to("tests").as_posix()
+                message = " ".join(fault.attrib["message"].split())[:200]
+                return f"{file}::{case.attrib['name']}", message
+    sys.exit(f"pytest could not run {arguments}:\n{(copy / 'log.txt').read_text()}")
 
 
 def attempt(copy: Path, mutation: Mutation) -> dict[str, str]:

@@ -1,23 +1,43 @@
+import io
 import json
 import re
+import warnings
+import zipfile
 from dataclasses import replace
 
+import awkward as ak
 import hist
 import numpy as np
 import pytest
 import uproot
-from experiment import TRUTH
-from small_analysis import bare_analysis, run_quietly
+from experiment import TRUTH, library_of, z_events
+from matplotlib.lines import Line2D
+from matplotlib.text import Text
+from small_analysis import BARE, bare_analysis, run_quietly
+from typer.testing import CliRunner
 
 from d0recoil import Analysis, AnalysisWarning, InputError, RecoilLibrary
+from d0recoil.analysis.seeds import stream
+from d0recoil.analysis.w_simulation import generate_in_chunks
+from d0recoil.cli import app
 from d0recoil.detector import Detector
 from d0recoil.events import select_w
 from d0recoil.fitting import Blinding, Templates, histogram_w
-from d0recoil.io import flat_columns, write_events
+from d0recoil.io import Sample, flat_columns, read_z, write_events
 from d0recoil.recoil import ParameterizedRecoil
 from d0recoil.simulation import Generator, simulate_w, simulate_z
+from d0recoil.templates.binning import N_GROUPS
 
 INPUTS = {"mass_mt": 80.419, "mass_pt": 80.419, "mass_met": 80.419, "width_mt": 2.039}
+BACKGROUND = """[[backgrounds]]
+name = "light"
+file = "fake.root"
+mt = "mt"
+pt = "pt"
+met = "met"
+fraction = 0.0476
+uncertainty = 0.002
+"""
 
 
 @pytest.fixture(scope="module")
@@ -43,7 +63,42 @@ def rewrite(source, target, drop=(), **columns):
     return {"files": [target]}
 
 
-def test_the_inputs_are_recovered(result):
+def test_the_inputs_are_recovered_to_3_mev_from_paired_events(tmp_path):
+    """The data are the templates' own events, weighted to another mass and width.
+
+    Their recoils come from a library that is put together here, step by step as the one which
+    recoil/test_closure.py holds to the true recoil. So no fluctuation is left to hide a bias.
+    """
+    files = {name: {"files": [tmp_path / f"{name}.parquet"]} for name in ("z", "w")}
+    write_events(tmp_path / "z.parquet", flat_columns(z_events(5000)))
+    library = library_of(next(read_z(Sample(**files["z"]))).events)
+
+    def line_shape(m, mass, width):
+        return 1 / ((m**2 - mass**2) ** 2 + (m**2 * width / mass) ** 2)
+
+    def pseudo_data(rng):
+        for chunk in generate_in_chunks(Generator(**start).w, size, rng):
+            rng.integers(N_GROUPS)  # the templates draw a group for each chunk
+            m = np.asarray(chunk.boson.mass)
+            weight = line_shape(m, 80.419, 2.039) / line_shape(m, **start)
+            weighted = ak.with_field(chunk, weight, "weight")
+            yield flat_columns(
+                simulate_w(weighted, Detector(), library, rng=rng, weighted=True, max_eta=1.1)
+            )
+
+    start, size = {"mass": 80.38, "width": 2.08}, 500_000
+    write_events(tmp_path / "w.parquet", pseudo_data(stream(0, "Templates")))
+    options = {"library": BARE["library"] | {"response_events": 100_000}, "seed": 0}
+    result = run_quietly(
+        bare_analysis(tmp_path, **files, **options, generator=start, templates={"events": size})
+    )
+    np.testing.assert_allclose(result.library.hist.values(), library.hist.values(), atol=1e-6)
+    assert {name: fit.value for name, fit in result.fits.items()} == pytest.approx(
+        INPUTS, abs=0.003
+    )
+
+
+def test_the_demo_agrees_with_its_inputs_within_its_errors(result):
     assert result.events == {"z": 5000, "w": 40_000}
     assert result.check.passed
     for name, truth in INPUTS.items():
@@ -115,19 +170,114 @@ def test_a_full_disk_leaves_the_earlier_outputs_whole(result, tmp_path, monkeypa
     assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
 
 
-def test_blinding_leaves_no_trace_of_the_values(small_demo, bare, tmp_path):
-    analysis = bare_analysis(small_demo, blinding={"passphrase": "open sesame"})
-    blinded = run_quietly(analysis)
-    blinded.save(tmp_path)
-    texts = [(tmp_path / name).read_text("utf-8") for name in ("result.json", "report.html")]
-    texts += [repr(analysis), repr(blinded), blinded._repr_html_(), str(blinded.library.provenance)]
-    text = re.sub(r"base64,[^\"]+", "", "".join(texts))
-    assert "sesame" not in text
-    for name, fit in bare.fits.items():
-        assert blinded.fits[name].value == Blinding("open sesame").apply(fit).value
-        assert abs(blinded.fits[name].value - fit.value) > 0.09
-        assert f"{fit.value:.8f}"[:-1] not in text
-    assert f"{bare.joint.mass:.8f}"[:-1] not in text
+def decimals(text):
+    """The numbers in a text that could tell a value to 1 MeV, in GeV, with their rounding."""
+    found = []
+    for whole, part in re.findall(r"(?<![\d.])(\d+)(?:\.(\d+))?", text.replace(",", " ")):
+        if len((whole + part).lstrip("0")) >= 4:
+            value, rounding = float(f"{whole}.{part}"), max(0.5 * 0.1 ** len(part), 1e-9)
+            found += [(value, rounding)] * (len(part) >= 3) + [(value / 1000, rounding / 1000)]
+    return np.reshape(found, (-1, 2))
+
+
+def given_away(secrets, output):
+    """The names of the secrets that a text or an array shows, in GeV or in MeV."""
+    if isinstance(output, str):
+        values, rounding = decimals(output).T
+    else:
+        values, rounding = np.abs(np.append(output, output / 1000)), 1e-11
+    return {name for name, x in secrets.items() if np.any(abs(values - abs(x)) <= rounding)}
+
+
+def contents(name, data):
+    """Every text and every array of floats in a file, an archive's members included."""
+    if name.endswith((".zip", ".npz")):
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            for member in archive.namelist():
+                yield from contents(member, archive.read(member))
+    elif not name.endswith(".npy"):
+        yield data.decode()
+    elif (array := np.load(io.BytesIO(data))).dtype.kind == "f":
+        yield array[array != 0]
+    elif name == "tree.npy":
+        yield array.tobytes().decode()
+
+
+@pytest.mark.parametrize("form", ["{:.3f}", "{:.4f} ± 0.02", "<td>{:+.6g}</td>", "[{!r},1]"])
+def test_the_search_finds_a_value_however_it_is_printed(form):
+    secrets = {"mass": 80.41872345, "width": 2.03916789}
+    for name, value in secrets.items():
+        assert given_away(secrets, form.format(value)) == {name}
+        assert given_away(secrets, f"{1000 * value:.0f} MeV") == {name}
+        assert given_away(secrets, np.array([1.0, 1000 * value])) == {name}
+        assert not given_away(secrets, form.format(value + 0.002))
+
+
+def test_blinding_leaves_no_trace_of_the_values(small_demo, result, tmp_path, monkeypatch):
+    with uproot.recreate(tmp_path / "fake.root") as file:
+        file.update(result.data)
+    settings = (small_demo / "analysis.toml").read_text("utf-8")
+    settings = re.sub(r'"(\w\.root)"', lambda x: f"'{small_demo / x[1]}'", settings)
+    settings = settings.replace("= 3000000", "= 500000").replace("= 200000", "= 20000")
+    settings += f"[channels]\ncharge = true\n{BACKGROUND}[blinding]\npassphrase = 'open sesame'\n"
+    (path := tmp_path / "analysis.toml").write_text(settings, "utf-8")
+    analysis = Analysis.from_toml(path)
+    with warnings.catch_warnings(action="ignore", category=AnalysisWarning):
+        plain = analysis.replace(blinding=None).run(workers=1, reuse=result)
+
+    run, runs, outputs = Analysis.run, [], {}
+
+    def run_from_plain(self, **options):
+        runs.append(run(self, **options | {"reuse": plain}))
+        return runs[0]
+
+    def read_figure(figure, path, **_):
+        lines = [np.ravel(each.get_xydata()) for each in figure.findobj(Line2D)]
+        words = " ".join(each.get_text() for each in figure.findobj(Text))
+        outputs[path.stem] = [words, np.concatenate([[], *lines])]
+        path.touch()
+
+    monkeypatch.setattr(Analysis, "run", run_from_plain)
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", read_figure)
+    done = CliRunner().invoke(app, ["run", str(path), "--out", str(out := tmp_path / "out")])
+    assert done.exit_code == 0, done.output
+    (blinded,) = runs
+    for file in out.rglob("*.*"):
+        outputs[file.relative_to(out).as_posix()] = list(contents(file.name, file.read_bytes()))
+    shown = [blinded, blinded.joint, blinded.combination, *blinded.fits.values()]
+    outputs["terminal"] = [done.output]
+    outputs["notebook"] = [each._repr_html_() for each in shown]
+    outputs["repr"] = [repr(each) for each in (analysis, *shown, blinded.budget, blinded.channels)]
+    assert {"stages/templates.npz", "channels_mass_mt", "nuisances_mass_mt"} <= set(outputs)
+
+    def values(of):
+        found = {"combination": of.combination.value}
+        for name, fit in of.fits.items():
+            found |= {name: fit.value, f"{name}, held": fit.held}
+            found |= {f"{name}, end {k}": end for k, end in enumerate(fit.interval)}
+            alone = of.channels[name].differences
+            found |= {f"{name}, {channel}": fit.value + x for channel, x in alone.items()}
+        for name, ends in of.joint.intervals.items():
+            found[f"joint {name}"] = getattr(of.joint, name)
+            found |= {f"joint {name}, end {k}": end for k, end in enumerate(ends)}
+        return found
+
+    true, hidden = values(plain), values(blinded)
+    offsets = {f"offset of {name}": hidden[name] - true[name] for name in ("mass_mt", "width_mt")}
+    leaks = {
+        name: found
+        for name, parts in outputs.items()
+        if (found := set().union(*(given_away(true | offsets, each) for each in parts)))
+    }
+    assert not leaks
+    assert not any("sesame" in x for each in outputs.values() for x in each if isinstance(x, str))
+    # The same search does find the values that are meant to be seen.
+    for name in ("terminal", "notebook", "repr", "result.json", "report.html"):
+        assert {*INPUTS, "combination", "joint mass"} <= given_away(hidden, " ".join(outputs[name]))
+    assert "mass_mt" in given_away(hidden, outputs["scan_mass_mt"][1])
+    for name, fit in Blinding("open sesame").apply(plain.fits).items():
+        assert blinded.fits[name].value == fit.value
+        assert abs(fit.value - true[name]) >= 0.1
 
 
 def test_another_experiment_with_generator_files_and_its_own_response(tmp_path):
@@ -155,7 +305,9 @@ def test_another_experiment_with_generator_files_and_its_own_response(tmp_path):
     assert any("templates' own error" in each for each in result.warnings)
 
     files["generator"]["mass"] = 80.5
-    wrong = run_quietly(bare_analysis(tmp_path, detector=detector, **files))
+    with warnings.catch_warnings(action="ignore", category=AnalysisWarning):
+        declared = bare_analysis(tmp_path, detector=detector, templates={"events": 1000}, **files)
+        wrong = declared.replace(fits={"mass_mt": (60, 90)}).run(workers=1, reuse=result)
     assert any("80.5" in each for each in wrong.warnings)
 
 
@@ -181,17 +333,7 @@ def test_a_background_from_a_file_is_taken_into_account(small_demo, tmp_path, ba
     settings = (small_demo / "analysis.toml").read_text("utf-8")
     settings = settings.replace('"z.root"', f"'{small_demo}/z.root'")
     settings = settings.replace('"w.root"', f"'{small_demo}/w.root', 'more.root'")
-    settings += """budget = false
-split_check = false
-[[backgrounds]]
-name = "light"
-file = "fake.root"
-mt = "mt"
-pt = "pt"
-met = "met"
-fraction = 0.0476
-uncertainty = 0.002
-"""
+    settings += f"budget = false\nsplit_check = false\n{BACKGROUND}"
     (tmp_path / "analysis.toml").write_text(settings, "utf-8")
     fit = run_quietly(Analysis.from_toml(tmp_path / "analysis.toml")).fits["mass_mt"]
     # Left out, it would shift the mass by about -250 MeV.

@@ -5,6 +5,7 @@ Data and simulation mostly share their collisions, so a bias shows far below the
 
 import json
 import pickle
+from dataclasses import replace
 
 import awkward as ak
 import matplotlib.pyplot as plt
@@ -161,6 +162,13 @@ def test_the_correction_keeps_the_recoil_and_ignores_chunks(toy, fitted):
     w = correction.apply(record("W", lepton=z.l1, met=z.met))
     assert np.array_equal(w.lepton.px, whole.l1.px)
     assert len(correction.apply(z[:0])) == 0
+
+
+def test_the_corrections_smearing_keeps_the_mean_pt(toy, fitted):
+    """A smearing of 30% magnifies what would be 9 MeV in the mass at one of 1.5%."""
+    z, own = toy.events()[:20_000], fitted.for_simulation
+    wide = replace(own, scale=0 * own.scale + 1, variance=0 * own.variance + 0.09, offset=0.0)
+    assert np.mean(wide.apply(z).l1.pt / z.l1.pt) == pytest.approx(1, abs=0.008)
 
 
 def test_the_variations_rebuild_the_covariance(fitted):

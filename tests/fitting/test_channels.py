@@ -224,6 +224,22 @@ def test_a_named_source_reaches_every_total():
     assert "pdf" not in budget.notes
 
 
+def test_a_budget_combines_the_fits_with_their_statistical_correlation():
+    results = fit_all(data(), templates(), Fits(mass_mt=(60, 90), mass_pt=(30, 48)))
+    budget, stat = Budget(tuple(results)), [each.stat for each in results.values()]
+    combined = budget.combine(results, templates(), np.array([[1, 0.6], [0.6, 1]]))
+    first, second = np.multiply(list(combined.weights.values()), stat)
+    assert combined.stat**2 == pytest.approx(first**2 + second**2 + 2 * 0.6 * first * second)
+
+
+def test_measured_records_enter_the_templates_with_their_weights():
+    events = measured()[:5000]
+    events = ak.with_field(events, np.where(events.lepton.pt > 40, -0.5, 2.0), "weight")
+    filled = fill_templates_from_w(events, line_shape=SHAPE, radius=DETECTOR.radius)
+    direct = histogram_w(select_w(events, radius=DETECTOR.radius).events)
+    assert filled.matrix("pt").sum(axis=1) == pytest.approx(direct["pt"].values(flow=True))
+
+
 def with_members(kind, masses):
     """Templates whose variation has the shapes of these shifted masses."""
     members = {
@@ -241,6 +257,7 @@ def with_members(kind, masses):
         ("hessian", [0.05, *[0.06, 0.04] * 8], 0.04),
         ("replicas", [0.03, 0.05, 0.07], 0.02),
         ("envelope", [0.01, -0.04, 0.03], 0.04),
+        ("envelope", [-0.01, 0.04, 0.03], 0.04),
     ],
 )
 def test_each_kind_of_weights_is_a_row_of_the_budget_or_profiled(kind, masses, size):

@@ -11,7 +11,16 @@ from scipy import integrate
 
 from d0recoil.errors import InputError
 from d0recoil.events.records import record
-from d0recoil.fitting import Binning, LineShape, Templates, check_line_shape, fit_mass, histogram_w
+from d0recoil.fitting import (
+    Binning,
+    LineShape,
+    Templates,
+    binned,
+    check_line_shape,
+    fit_mass,
+    histogram_w,
+)
+from d0recoil.fitting.propagation import scores
 from d0recoil.kinematics import momenta
 from d0recoil.templates.binning import mass_axis
 
@@ -91,6 +100,17 @@ def test_template_error_is_the_spread_with_reuse_reweighting_and_unequal_groups(
     quoted = np.sqrt(np.mean([each.uncertainties["template_statistics"] ** 2 for each in results]))
     # 100 samples know the ratio to 7%.
     assert np.std([each.value for each in results], ddof=1) / quoted == pytest.approx(1, abs=0.22)
+
+
+def test_the_template_error_grows_as_reweighting_costs_effective_events(monkeypatch):
+    """Against Σ (weight × score)² of the single events."""
+    templates = toy.make_templates(200_000, np.random.default_rng(6))
+    monkeypatch.setattr(binned, "is_rough", lambda *_: False)
+    result = fit_mass(toy.expected(templates, 1e6, 82.5)["mt"], templates)
+    score = scores({"mass_mt": result}, templates)["mass_mt"]["mt"]
+    matrix, weights = templates.matrix("mt"), templates.reweighting(82.5, toy.WIDTH)
+    direct = np.sqrt(score**2 @ matrix @ weights**2) / np.sum(matrix @ weights)
+    assert result.uncertainties["template_statistics"] == pytest.approx(direct, rel=0.2)
 
 
 def test_exact_copies_of_events_do_not_shrink_the_variances():

@@ -17,6 +17,9 @@ from d0recoil.recoil import ParameterizedRecoil
 
 FAST = ["maps", "convergence", "ensemble", "imbalance", "systematics"]
 FITS = {"mass_mt": 80.419, "mass_pt": 80.419, "mass_met": 80.419, "width_mt": 2.039}
+SPREAD = np.array([5.5, 5.5, 17.0, 27.0])  # in MeV, for 18,000 Z events
+# What the tests' wide bins add, in MeV: the same events unfolded in these and in the default bins.
+WIDE_BINS = np.array([3.6, -0.3, 10.9, 5.0])
 
 
 def invoke(*arguments):
@@ -53,12 +56,19 @@ def test_two_runs_leave_every_figure_and_table(out, content):
 
 def test_the_ensemble_closes_only_when_unfolded(content):
     methods = content["ensemble"]["methods"]
-    for (name, true), spread in zip(FITS.items(), (0.005, 0.008, 0.017, 0.040), strict=True):
+
+    def in_mev(method, quantity):
+        return 1000 * np.array([methods[method][name][quantity] for name in FITS])
+
+    # "bias" is free of each Z sample's own fluctuation. Its errors are 1.2, 0.8, 3.6 and 2.3 MeV.
+    np.testing.assert_array_less(abs(in_mev("smooth", "bias") - WIDE_BINS), [5, 5, 9, 12])
+    np.testing.assert_array_less(abs(in_mev("parameterized", "bias")), [5, 8, 16, 27])
+    shift = in_mev("smooth", "mean") - 1000 * np.array(list(FITS.values()))
+    np.testing.assert_array_less(abs(shift - WIDE_BINS), 3.5 * SPREAD / 5**0.5)
+    np.testing.assert_array_less(in_mev("smooth", "rms"), 2.5 * SPREAD)
+    for name in FITS:
         fit = content["ensemble"][name]
-        assert abs(fit["mean"] - true) < 3 * spread
         assert fit["mean"] == pytest.approx(np.mean(fit["values"]))
-        assert fit["rms"] < 3 * spread
-        assert abs(methods["parameterized"][name]["mean"] - true) < 3 * spread
     assert content["ensemble"]["mass_met"]["rms"] > 0.003
     assert methods["none"]["mass_met"]["bias"] < methods["smooth"]["mass_met"]["bias"] - 0.05
     assert methods["ratio"]["mass_mt"]["rms"] > methods["smooth"]["mass_mt"]["rms"]

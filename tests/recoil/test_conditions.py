@@ -86,6 +86,20 @@ def test_the_map_describes_the_draws_also_where_the_boson_is_badly_measured(even
     np.testing.assert_allclose(found[1:3], truth[1:3], atol=0.08)
 
 
+def test_a_badly_measured_boson_does_not_flatten_the_resolutions_rise_with_pile_up(events):
+    soft = np.hypot(events["px"], events["py"]) < 30
+
+    def rise(recoil):
+        slices = events["npv"] < 20, events["npv"] > 30
+        low, high = (toys.moments(events, recoil, soft & each)[3] for each in slices)
+        return high / low
+
+    truth = toys.quieter(toys.student, 0.25)(events, np.random.default_rng(1))
+    found = drawn(toys.library(quiet=0.25), events, "npv", "njets")
+    print("RISE", rise(found), rise(truth))
+    assert rise(found) == pytest.approx(rise(truth), rel=0.035)
+
+
 def test_the_maps_are_those_of_a_library_without_conditions(small):
     assert small.hist == plain_library(binned(z_records(5000), None)).hist
 
@@ -205,6 +219,16 @@ def test_the_w_events_pile_up_can_be_averaged_over(small, events):
     )
     with pytest.warns(AnalysisWarning, match="where 90 is wanted"):
         small.measured.match("npv", LuminosityProfile.of(np.full(9000, 90)))
+
+
+def test_pile_up_is_matched_below_the_cut_on_the_recoil():
+    """The cut prefers low pile-up, which must not pass for a difference of the samples."""
+    records = z_records(5000)
+    passed = np.asarray(records["recoil"].pt < 15)
+    npv, profile = np.asarray(records["npv"]), LuminosityProfile.of(records["npv"][passed])
+    assert profile.mean < npv.mean() - 1
+    kept = binned(records).match("npv", profile, max_recoil=15).kept
+    assert kept.weight == pytest.approx(1)
 
 
 def test_records_that_carry_a_condition_pass_it_to_the_draw(small):

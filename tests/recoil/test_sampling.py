@@ -12,6 +12,7 @@ from scipy import stats
 
 from d0recoil import AnalysisWarning, InputError
 from d0recoil.kinematics import opening_angle, u_parallel, u_perpendicular
+from d0recoil.paper.testbed import Setup
 
 quick = settings(max_examples=15, deadline=None, derandomize=True, database=None)
 RNG = np.random.default_rng(0)
@@ -107,10 +108,20 @@ def test_a_boson_beyond_the_library_is_shifted_along_the_response_and_marked():
 
 
 def test_a_library_of_200_events_has_the_right_response_at_every_pt():
-    for q, mean in ((3, -1.27), (20, -10.7), (60, -39.3)):
-        u = library(200).sample(bosons(np.full(20_000, q)), rng=7)
-        assert np.mean(u.px) == pytest.approx(mean, abs=3 * np.std(u.px) / 10**0.5)
+    """With the usual noise, so few events could not even tell the sign at 3 GeV."""
+    quiet = TRUTH.replace(sampling=0.1, soft_variance=0.001)
+    small = library_of(Setup().z_sample(quiet, 200, 0))
+    # Such libraries scatter by 0.03, 0.2 and 2.2 GeV.
+    for q, mean, tolerance in ((3, -1.26, 0.12), (20, -10.68, 0.7), (60, -39.3, 7)):
+        u = small.sample(bosons(np.full(20_000, q)), rng=7)
+        assert np.mean(u.px) == pytest.approx(mean, abs=tolerance)
         assert np.all(np.isfinite(np.asarray(u.sum_et)))
+
+
+def test_the_response_at_3_gev_shows_through_the_noise_of_20000_events():
+    boson = bosons(np.full(50_000, 3.0))
+    ours, true = (np.mean(each.sample(boson, rng=7).px) for each in (library(), TRUTH))
+    assert ours == pytest.approx(true, abs=0.3)  # of -1.26 GeV, with an error of 0.1
 
 
 def test_a_missing_boson_gets_nan_and_a_warning():
