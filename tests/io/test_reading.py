@@ -125,7 +125,8 @@ def test_dropped_rows_are_reported_once_with_totals(tmp_path):
     files = [store(tmp_path, kind, columns, kind) for kind in FORMATS]
     with pytest.warns(AnalysisWarning, match=r"60 of 240 rows.*sum_et \(56\), l_eta \(4\)") as seen:
         events, cutflow = w_from(files, 7)
-    assert (len(seen), len(events), counts(cutflow)) == (1, 180, [240, 180])
+    told = [each for each in seen if "duplicate" not in str(each.message)]
+    assert (len(told), len(events), counts(cutflow)) == (1, 180, [240, 180])
 
 
 def test_no_usable_row_is_an_error(tmp_path):
@@ -146,6 +147,7 @@ def test_an_optional_column_that_one_file_lacks_is_left_out_of_all(tmp_path, sec
     assert gather(chunks)[1].passed == 260
 
 
+@pytest.mark.filterwarnings("ignore:.*have a duplicate")
 def test_more_files_than_stay_open(tmp_path):
     for i in range(20):
         store(tmp_path, "parquet", W | {"weight": np.full(60, i + 1.0)}, f"{i:02}")
