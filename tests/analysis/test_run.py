@@ -22,7 +22,7 @@ from d0recoil.analysis.w_simulation import generate_in_chunks
 from d0recoil.cli import app
 from d0recoil.detector import Detector
 from d0recoil.events import select_w
-from d0recoil.fitting import Blinding, Templates, histogram_w
+from d0recoil.fitting import Blinding, Templates, binned, histogram_w
 from d0recoil.io import Sample, flat_columns, read_z, write_events
 from d0recoil.recoil import ParameterizedRecoil
 from d0recoil.simulation import Generator, simulate_w, simulate_z
@@ -112,11 +112,14 @@ def test_the_demo_agrees_with_its_inputs_within_its_errors(result):
 
 def test_each_source_is_a_number_or_says_why_not(result, bare):
     sizes = result.fits["mass_mt"].uncertainties
-    assert [name for name, size in sizes.items() if not size] == ["backgrounds"]
-    assert list(result.budget.notes) == ["backgrounds"]
+    missing = {name for name, size in sizes.items() if size is None}
+    assert missing == set(result.budget.notes) == {"backgrounds", "w_z_difference"}
+    # The acceptance counts only what exceeds the noise of its own test.
+    assert all(sizes[name] > 0 for name in set(sizes) - missing - {"acceptance"})
     assert sizes["lepton_scale"] == pytest.approx(0.0003 * 80.4, rel=0.15)
     left_out = {name for name, size in bare.fits["mass_mt"].uncertainties.items() if size is None}
-    assert left_out == set(bare.budget.notes) == set(sizes) - {"template_statistics"}
+    assert left_out == set(bare.budget.notes)
+    assert left_out | {"w_z_difference"} == set(sizes) - {"template_statistics"}
 
 
 def test_a_predicted_shift_equals_that_of_a_second_run(small_demo, result, bare):
@@ -140,7 +143,7 @@ def test_the_outputs_hold_the_result(result, tmp_path):
     assert RecoilLibrary.load(tmp_path / "library.zip").hist == result.library.hist
     assert Templates.load(tmp_path / "templates.zip").hists == result.templates.hists
     page = (tmp_path / "report.html").read_text("utf-8")
-    assert page.count("data:image/png") == len(list(tmp_path.glob("figures/*"))) - 1 == 11
+    assert page.count("data:image/png") == len(list(tmp_path.glob("figures/*"))) - 1 == 12
     assert f"{result.fits['mass_mt'].value:.4f}" in page
     assert not re.search(r'(src|href)="(?!data:|#)', page)
 
@@ -155,7 +158,7 @@ def test_the_outputs_hold_the_result(result, tmp_path):
         assert "<script" not in text
         assert "&lt;script&gt;" in text
     left = {path.stem for path in tmp_path.glob("figures/*")}
-    assert left == {"fit_mass_mt", "scan_mass_mt", "library", "mine"}
+    assert left == {"fit_mass_mt", "scan_mass_mt", "recoil_check", "library", "mine"}
 
 
 def test_a_full_disk_leaves_the_earlier_outputs_whole(result, tmp_path, monkeypatch):
@@ -214,11 +217,12 @@ def test_the_search_finds_a_value_however_it_is_printed(form):
 
 
 def test_blinding_leaves_no_trace_of_the_values(small_demo, result, tmp_path, monkeypatch):
+    monkeypatch.setattr(binned, "is_rough", lambda *_: False)  # smoothing would only take time
     with uproot.recreate(tmp_path / "fake.root") as file:
         file.update(result.data)
     settings = (small_demo / "analysis.toml").read_text("utf-8")
     settings = re.sub(r'"(\w\.root)"', lambda x: f"'{small_demo / x[1]}'", settings)
-    settings = settings.replace("= 3000000", "= 500000").replace("= 200000", "= 20000")
+    settings = settings.replace("= 3000000", "= 1000000").replace("= 200000", "= 20000")
     settings += f"[channels]\ncharge = true\n{BACKGROUND}[blinding]\npassphrase = 'open sesame'\n"
     (path := tmp_path / "analysis.toml").write_text(settings, "utf-8")
     analysis = Analysis.from_toml(path)

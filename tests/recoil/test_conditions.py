@@ -95,7 +95,6 @@ def test_a_badly_measured_boson_does_not_flatten_the_resolutions_rise_with_pile_
 
     truth = toys.quieter(toys.student, 0.25)(events, np.random.default_rng(1))
     found = drawn(toys.library(quiet=0.25), events, "npv", "njets")
-    print("RISE", rise(found), rise(truth))
     assert rise(found) == pytest.approx(rise(truth), rel=0.035)
 
 
