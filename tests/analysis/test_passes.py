@@ -15,11 +15,13 @@ from d0recoil.analysis import chunks
 from d0recoil.analysis.data_stage import w_data, z_data
 from d0recoil.analysis.passes import WPass
 from d0recoil.analysis.run import Run
+from d0recoil.analysis.settings import GeneratorSettings
 from d0recoil.analysis.stages import Stages
+from d0recoil.analysis.w_simulation import WSimulation
 from d0recoil.analysis.workers import open_workers
 from d0recoil.detector import Detector
 from d0recoil.events import Selection, select_library_z, select_w, w_events, z_events_from_leptons
-from d0recoil.io import Sample, read_w, read_z, write_events
+from d0recoil.io import Sample, flat_columns, read_w, read_z, write_events
 from d0recoil.parsing.plan import Request
 from d0recoil.recoil import correct_z
 from d0recoil.recoil.model import draw_columns
@@ -159,3 +161,17 @@ def test_pieces_and_memory_change_no_digit(tmp_path, kind, reads, monkeypatch):
     assert all(np.array_equal(each.values(), found[0].values()) for each in found)
     whole = select_w(w_events(columns).events, job.selection).events
     assert found[0].sum(flow=True).value == pytest.approx(ak.sum(whole.weight), rel=1e-12)
+
+
+def test_generator_files_hand_on_the_conditions_that_they_have(tmp_path):
+    columns = flat_columns(Generator().w(20, rng=1)) | {
+        "njets": np.arange(20),
+        "other": np.ones(20),
+    }
+    write_events(tmp_path / "gen.parquet", [columns])
+    settings = GeneratorSettings(files=[tmp_path / "gen.parquet"], mass=80.4, width=2.1)
+    with open_workers(1) as workers:
+        files = WSimulation(settings, 1, workers, conditions=("npv", "njets")).files
+        found = files.collect("", lambda events: [events]).result()[0]
+    assert found.njets.to_list() == list(range(20))
+    assert not {"npv", "other"} & set(found.fields)

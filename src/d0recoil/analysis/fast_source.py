@@ -31,7 +31,8 @@ _TEMPLATE_FACTOR, _MIN_TEMPLATE = 30, 3_000_000
 
 @shared
 def simulation(run: Run) -> WSimulation:
-    return WSimulation(run.settings.generator, run.settings.seed, run.workers)
+    settings, names = run.settings, run.settings.library.names
+    return WSimulation(settings.generator, settings.seed, run.workers, conditions=names)
 
 
 @shared

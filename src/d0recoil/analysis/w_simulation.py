@@ -80,14 +80,13 @@ class WSimulation:
     workers: Workers
     in_files: int | None = None
     generate: Callable[..., ak.Array] | None = None  # in place of the built-in generator
+    conditions: tuple[str, ...] = ()  # read from files that have columns of these names
     _trial: Templates | None = None
 
     @cached_property
     def files(self) -> Chunks | None:
-        sample, request = (
-            self.settings.sample,
-            Request("W", generator=True, lepton=self.settings.lepton),
-        )
+        sample, wanted = self.settings.sample, tuple((name, name) for name in self.conditions)
+        request = Request("W", generator=True, lepton=self.settings.lepton, wanted=wanted)
         return Chunks(sample, request, self.workers, size=2 * CHUNK, keep=True) if sample else None
 
     def trial(self, fill: Callable[..., Templates]) -> Templates:
