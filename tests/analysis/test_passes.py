@@ -174,4 +174,4 @@ def test_generator_files_hand_on_the_conditions_that_they_have(tmp_path):
         files = WSimulation(settings, 1, workers, conditions=("npv", "njets")).files
         found = files.collect("", lambda events: [events]).result()[0]
     assert found.njets.to_list() == list(range(20))
-    assert not {"npv", "other"} & set(found.fields)
+    assert not {"npv", "x"} & set(found.fields)
