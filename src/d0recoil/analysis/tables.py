@@ -93,14 +93,18 @@ def fits_table(
 def w_like_table(fits: Mapping[str, FitResult]) -> TextTable:
     table = fits_table(fits, None, None)
     note = f"The Z mass is {Z_MASS} GeV. Syst. is from the statistics of recoil and templates."
-    return table._replace(title="The Z mass from W-like events, in GeV", notes=[note])
+    of_fits = [each for each in table.notes if each.startswith(tuple(FIT_LABELS.values()))]
+    return table._replace(title="The Z mass from W-like events, in GeV", notes=[*of_fits, note])
 
 
 def budget_table(fits: Mapping[str, FitResult], budget: Budget) -> TextTable:
     valid = {name: fit.uncertainties for name, fit in fits.items() if fit.valid}
 
     def row(label: str, sources: Iterable[str]) -> list[str]:
-        return [label, *(_mev(_in_quadrature(map(each.get, sources))) for each in valid.values())]
+        sizes = [_in_quadrature(map(each.get, sources)) for each in valid.values()]
+        # This row is 0 where its shift lies within its noise, which says nothing of its size.
+        tested = list(sources) == ["acceptance"]
+        return [label, *("not significant" if tested and x == 0 else _mev(x) for x in sizes)]
 
     sources, rows, totals = budget.rows(*fits.values()), list[list[str]](), []
     groups = dict.fromkeys(each.group for each in sources.values() if each.group)
