@@ -15,7 +15,7 @@ from d0recoil.analysis import chunks
 from d0recoil.analysis.data_stage import w_data, z_data
 from d0recoil.analysis.passes import WPass
 from d0recoil.analysis.run import Run
-from d0recoil.analysis.settings import GeneratorSettings
+from d0recoil.analysis.sample_settings import GeneratorSettings
 from d0recoil.analysis.stages import Stages
 from d0recoil.analysis.w_simulation import WSimulation
 from d0recoil.analysis.workers import open_workers

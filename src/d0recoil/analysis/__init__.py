@@ -2,17 +2,19 @@
 
 from d0recoil.analysis.analysis import Analysis
 from d0recoil.analysis.result import Result
-from d0recoil.analysis.settings import (
-    BlindingSettings,
-    CalibrationSettings,
+from d0recoil.analysis.sample_settings import (
     GeneratorSettings,
-    LibrarySettings,
-    TemplateSettings,
-    UncertaintySettings,
     VariationSettings,
     WSimulationSettings,
     ZBackground,
     ZSimulationSettings,
+)
+from d0recoil.analysis.settings import (
+    BlindingSettings,
+    CalibrationSettings,
+    LibrarySettings,
+    TemplateSettings,
+    UncertaintySettings,
 )
 from d0recoil.analysis.tables import TextTable
 from d0recoil.uncertainties.budget import Budget, Source

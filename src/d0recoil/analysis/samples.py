@@ -11,8 +11,8 @@ from pydantic import Field
 
 from d0recoil._settings import Settings
 from d0recoil.analysis import toml_file
+from d0recoil.analysis.sample_settings import GeneratorSettings
 from d0recoil.analysis.seeds import stream
-from d0recoil.analysis.settings import GeneratorSettings
 from d0recoil.analysis.workers import Progress
 from d0recoil.detector import Detector
 from d0recoil.errors import InputError

@@ -12,8 +12,8 @@ import awkward as ak
 import numpy as np
 
 from d0recoil.analysis.chunks import Chunks, Collected
+from d0recoil.analysis.sample_settings import GeneratorSettings
 from d0recoil.analysis.seeds import stream
-from d0recoil.analysis.settings import GeneratorSettings
 from d0recoil.analysis.workers import Workers
 from d0recoil.errors import InputError, warn
 from d0recoil.fitting import Templates, check_line_shape

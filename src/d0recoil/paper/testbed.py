@@ -16,7 +16,7 @@ from d0recoil._random import fresh_keys
 from d0recoil._settings import Settings
 from d0recoil._typing import Floats, Seed
 from d0recoil.analysis.passes import ZPass
-from d0recoil.analysis.settings import GeneratorSettings
+from d0recoil.analysis.sample_settings import GeneratorSettings
 from d0recoil.analysis.w_simulation import WSimulation
 from d0recoil.analysis.workers import Workers
 from d0recoil.analysis.z_simulation import ZSimulation
