@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from functools import partial
+from operator import attrgetter
 from typing import Any, NamedTuple, cast
 
 import awkward as ak
@@ -34,6 +35,8 @@ from d0recoil.errors import holding_warnings
 from d0recoil.events.records import Boson, weights
 from d0recoil.kinematics import components, magnitude
 from d0recoil.recoil import Conditions
+
+_SMALL = 500_000  # simulated Z events. A fit takes about 0.7 GB for a million on each side
 
 
 @dataclass(frozen=True)
@@ -144,13 +147,21 @@ def start_correction(run: Run) -> None:
         _submitted(run)
 
 
+def _start_w_like(run: Run) -> None:
+    """Its correction, on a worker that would otherwise wait, if two fits at once are small."""
+    settings = run.settings
+    if run.stages and settings.w_simulation and settings.uncertainties.w_like:
+        with holding_warnings():
+            counts = run.workers.submit(attrgetter("counts"), _simulation_input(run)).result()
+            if counts["events"] < _SMALL:
+                _submitted(for_w_like(run))
+
+
 @shared
 def correction(run: Run) -> Fitted | None:
     def finish() -> Fitted:
-        held, settings = _submitted(run), run.settings
-        if run.stages and settings.w_simulation and settings.uncertainties.w_like:
-            with holding_warnings():  # for a worker that would otherwise wait
-                _submitted(for_w_like(run))
+        held = _submitted(run)
+        _start_w_like(run)
         with run.workers.step(run.label("Fitting the correction")):
             return held.result()
 
