@@ -29,7 +29,7 @@ from d0recoil.templates.spectra import moved_by, with_changes
 from d0recoil.uncertainties.budget import Budget
 
 _MANY_EXTRAPOLATED = 0.05
-_VARIED = 0.1  # of events in [uncertainties]: a change of the same events has little noise
+_VARIED = 0.1  # of the candidates, or of events in [uncertainties] if that is more
 _FSR_SHARE = 0.3  # of the correction for photons, whose stand-ins lie along the lepton
 _IN_THE_SIMULATION = "the full simulation stands for it"
 
@@ -96,7 +96,8 @@ def vary(
     """What each change adds to the spectra of these templates."""
     if not changes:
         return {}
-    share = min(_VARIED * run.settings.uncertainties.events / made.counts["selected"], 1.0)
+    share = _VARIED * max(run.settings.uncertainties.events / made.counts["selected"], 1.0)
+    share = min(share, 1.0)
     held = chunks.collect(run.label("Variations"), partial(source.changes, changes, share))
     return cast("dict[str, Floats]", held.result())
 
