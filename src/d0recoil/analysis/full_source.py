@@ -59,8 +59,8 @@ def fill(run: Run, source: Reconstructed, chunks: Chunks, variations: Any) -> Te
             "or in a condition, so the correction of their recoil is extrapolated."
         )
     if photons := photon_changes(run, chunks):
-        job = partial(source.changes, photons, 1.0)
-        change = sum(chunks.collect(run.label("FSR photons"), job).result().values())
+        held = chunks.collect(run.label("FSR photons"), partial(source.changes, photons, 1.0))
+        change = np.sum(list(held.result().values()), axis=0)
         made = with_changes(moved_by(made, change), {"fsr": _FSR_SHARE * change})
     return made
 

@@ -213,8 +213,8 @@ def w_like(run: Run, *inputs: Any) -> dict[str, FitResult]:
     settings, step = run.settings, run.settings.templates.bin_width
     try:
         data, made, changes = run.stage("W-like", partial(_prepare, run), *inputs)
-    except InputError as error:  # the W fits are done, and should not be lost
-        warn(f"There is no W-like Z mass, for which each half of the Z events must do. {error}")
+    except InputError as cause:  # the W fits are done, and should not be lost
+        warn(f"There is no W-like Z mass, for which each half of the Z events must do. {cause}")
         return {}
     ranges: dict[str, Any] = {}
     for name, limits in (Fits().ranges | settings.fits.ranges).items():

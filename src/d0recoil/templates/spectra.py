@@ -74,9 +74,8 @@ class Candidates:
         binning, size = self.binning, len(self.weight)
         factors = self.weight, np.arange(size, dtype=np.uint32), np.ones(size)
         axes = binning.bin_width, binning.max_mt, binning.max_pt
-        bins, weight = select_candidates(
-            *self.lepton, *(hadrons + self.photons), factors, self.cuts, axes
-        )
+        (pt, cos, sin), (ux, uy) = self.lepton, hadrons + self.photons
+        bins, weight = select_candidates(pt, cos, sin, ux, uy, factors, self.cuts, axes)
         rows = [observable_axis(name, binning).extent * self.channels for name in OBSERVABLES]
         bins = in_channels(bins, self.channel, binning)
         return np.concatenate(
