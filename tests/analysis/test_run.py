@@ -63,12 +63,13 @@ def rewrite(source, target, drop=(), **columns):
     return {"files": [target]}
 
 
-def test_the_inputs_are_recovered_to_3_mev_from_paired_events(tmp_path):
+def test_the_inputs_are_recovered_to_1_mev_from_paired_events(tmp_path, monkeypatch):
     """The data are the templates' own events, weighted to another mass and width.
 
     Their recoils come from a library that is put together here, step by step as the one which
     recoil/test_closure.py holds to the true recoil. So no fluctuation is left to hide a bias.
     """
+    monkeypatch.setattr(binned, "is_rough", lambda *_: False)  # smoothing would undo the pairing
     files = {name: {"files": [tmp_path / f"{name}.parquet"]} for name in ("z", "w")}
     write_events(tmp_path / "z.parquet", flat_columns(z_events(5000)))
     library = library_of(next(read_z(Sample(**files["z"]))).events)
@@ -94,7 +95,7 @@ def test_the_inputs_are_recovered_to_3_mev_from_paired_events(tmp_path):
     )
     np.testing.assert_allclose(result.library.hist.values(), library.hist.values(), atol=1e-6)
     assert {name: fit.value for name, fit in result.fits.items()} == pytest.approx(
-        INPUTS, abs=0.003
+        INPUTS, abs=0.001
     )
 
 
