@@ -385,8 +385,9 @@ def test_z_files_with_a_cut_on_the_recoil_are_noticed(small_demo):
         f"(met_pt*{f}(met_phi) + l1_pt*{f}(l1_phi) + l2_pt*{f}(l2_phi))" for f in ("cos", "sin")
     )
     z = {"files": [small_demo / "z.root"], "cut": f"{x}*{x} + {y}*{y} < 400"}
-    with pytest.warns(AnalysisWarning, match="cut on the recoil at 20.0 GeV"):
+    with pytest.warns(AnalysisWarning) as caught:  # the boson's tail is found missing too
         bare_analysis(small_demo, z=z, w=None).build_library()
+    assert any("cut on the recoil at 20.0 GeV" in str(each.message) for each in caught)
 
 
 def test_cms_open_data(data_dir):
