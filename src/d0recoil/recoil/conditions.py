@@ -46,6 +46,11 @@ class Conditions(Settings):
     categories
         For each further column, such as the jet count, the lower edges of ranges between which the
         recoil varies freely. The last range is open, and the first also takes what lies below it.
+
+    Examples
+    --------
+    >>> Conditions(conditions=["npv"], categories={"njets": [0, 1, 2]}).names
+    ('npv', 'njets')
     """
 
     conditions: tuple[str, ...] = ()
@@ -67,7 +72,18 @@ class Conditions(Settings):
 
     @classmethod
     def of(cls, given: Any) -> Conditions:
-        """From None, a `Conditions`, a mapping of its arguments, or a list of conditions."""
+        """Make conditions from any of the forms in which they can be given.
+
+        Parameters
+        ----------
+        given
+            None, a `Conditions`, a mapping of its arguments, or a list of conditions.
+
+        Returns
+        -------
+        Conditions
+            The conditions, checked.
+        """
         if isinstance(given, Conditions):  # perhaps a subclass with other settings
             return Conditions(conditions=given.conditions, categories=given.categories)
         try:
