@@ -63,12 +63,13 @@ def rewrite(source, target, drop=(), **columns):
     return {"files": [target]}
 
 
-def test_the_inputs_are_recovered_to_3_mev_from_paired_events(tmp_path):
+def test_the_inputs_are_recovered_to_1_mev_from_paired_events(tmp_path, monkeypatch):
     """The data are the templates' own events, weighted to another mass and width.
 
     Their recoils come from a library that is put together here, step by step as the one which
     recoil/test_closure.py holds to the true recoil. So no fluctuation is left to hide a bias.
     """
+    monkeypatch.setattr(binned, "is_rough", lambda *_: False)  # smoothing would undo the pairing
     files = {name: {"files": [tmp_path / f"{name}.parquet"]} for name in ("z", "w")}
     write_events(tmp_path / "z.parquet", flat_columns(z_events(5000)))
     library = library_of(next(read_z(Sample(**files["z"]))).events)
@@ -94,7 +95,7 @@ def test_the_inputs_are_recovered_to_3_mev_from_paired_events(tmp_path):
     )
     np.testing.assert_allclose(result.library.hist.values(), library.hist.values(), atol=1e-6)
     assert {name: fit.value for name, fit in result.fits.items()} == pytest.approx(
-        INPUTS, abs=0.003
+        INPUTS, abs=0.001
     )
 
 
@@ -384,8 +385,9 @@ def test_z_files_with_a_cut_on_the_recoil_are_noticed(small_demo):
         f"(met_pt*{f}(met_phi) + l1_pt*{f}(l1_phi) + l2_pt*{f}(l2_phi))" for f in ("cos", "sin")
     )
     z = {"files": [small_demo / "z.root"], "cut": f"{x}*{x} + {y}*{y} < 400"}
-    with pytest.warns(AnalysisWarning, match="cut on the recoil at 20.0 GeV"):
+    with pytest.warns(AnalysisWarning) as caught:  # the boson's tail is found missing too
         bare_analysis(small_demo, z=z, w=None).build_library()
+    assert any("cut on the recoil at 20.0 GeV" in str(each.message) for each in caught)
 
 
 def test_cms_open_data(data_dir):
