@@ -82,6 +82,20 @@ def test_init_gives_a_simulation_the_leptons_of_the_data(data_dir, tmp_path):
     assert "Jet_muEF" in found.z_simulation.columns["njets"]
 
 
+@pytest.mark.parametrize("fractions", [True, False])
+def test_init_counts_no_leptons_as_jets_in_a_skim(lhc, tmp_path, fractions):
+    z = ak.from_parquet(lhc / "z.parquet")
+    skim = {name: z[name] for name in z.fields if name not in ("npv", "njets")}
+    pt = ak.unflatten(np.linspace(20, 60, 2 * len(z)), np.full(len(z), 2))
+    skim |= {"PV_npvs": z.npv, "Jet_pt": pt}
+    skim |= {"Jet_muEF": 0 * pt, "Jet_chEmEF": 0 * pt} if fractions else {}
+    ak.to_parquet(ak.Array(skim), tmp_path / "z.parquet")
+    files = tmp_path / "z.parquet", lhc / "z_simulation.parquet"
+    call("init", *files, "--out", tmp_path / "a.toml")
+    njets = Analysis.from_toml(tmp_path / "a.toml").z.columns.get("njets")
+    assert "Jet_muEF" in njets if fractions else njets is None
+
+
 def test_a_correction_is_made_drawn_and_finds_its_columns_again(lhc, tmp_path):
     settings, out = tmp_path / "a.toml", tmp_path / "c.zip"
     sections = {

@@ -32,6 +32,7 @@ _JET_PT = 30  # GeV
 _FEWEST_PAIRS, _REAL_MET = 30, 40.0  # GeV; a median that pile-up alone does not reach
 # NanoAOD's jets include the leptons, which would put Z and W events into different categories.
 _NO_LEPTON = "(Jet_muEF < 0.5) & (Jet_chEmEF < 0.5)"
+_NANOAOD = frozenset({"luminosityBlock", "PV_npvs", "Jet_muEF"})  # a skim keeps only some
 _WEIGHT_SETS = {"pdf": ("LHEPdfWeight", "hessian"), "scale": ("LHEScaleWeight", "envelope")}
 _BACKGROUND_NAME = re.compile(r"(?<![a-z])(top|tt|ttbar|ttjets|ww|wz|zz|diboson)(?![a-z])")
 
@@ -68,7 +69,7 @@ def _one_number(rows: FirstRows, texts: list[str | None]) -> str | None:
 def _conditions(rows: FirstRows, unit: str) -> dict[str, str]:
     names, least = rows.names, _JET_PT * (1000 if unit == "MeV" else 1)
     pt, counts = names.find("Jet_pt"), [names.find(each) for each in _JET_COUNTS]
-    if pt and "luminosityBlock" in names.all:
+    if pt and not _NANOAOD.isdisjoint(names.all):
         jets = [names.find("njets"), f"sum(({pt} > {least}) & {_NO_LEPTON})"]
     else:
         jets = [names.find("njets"), pt and f"sum({pt} > {least})", *counts]
