@@ -141,6 +141,16 @@ def test_jet_requirements_show_in_the_spectrum_and_in_a_count():
     assert list(failed(counted[jet < 100], "Z data")) == ["jet requirement njets"]
 
 
+def test_leptons_that_count_as_jets_show_although_some_events_have_none():
+    events = made("Z")
+    count = 1 * (events.l1.pt > 30) + 1 * (events.l2.pt > 30)
+    assert ak.any(count == 0)
+    found = failed(ak.with_field(events, count, "njets"), "Z data")
+    assert "leptons count as jets" in found["jet requirement njets"].message
+    soft_jets = np.random.default_rng(1).poisson(2.0, len(events))  # as from pile-up
+    assert not failed(ak.with_field(events, soft_jets, "njets"), "Z data")
+
+
 def test_the_p_value_of_an_edge_is_a_bound():
     """The sample is as steep as the test allows, safety factor included."""
     grid, rng = Grid(0.0, 1.0, 3), np.random.default_rng(1)

@@ -111,15 +111,18 @@ def cut_findings(
 def _jets(role: Role, name: str, spectrum: Spectrum) -> Finding:
     name, (none, some) = name.removeprefix(JET_COUNT), spectrum.counts
     vetoed = some == 0
-    least = _LEAST_WITH_JETS if vetoed else _LEAST_WITHOUT
-    p_value = 1.0 if none and some else float(np.exp(shortage(0.0, none + some, least)))
+    if none and some:  # leptons that count as jets spare the few events in which both are soft
+        found, least = none, _LEAST_WITHOUT / 2
+    else:
+        found, least = 0.0, _LEAST_WITH_JETS if vetoed else _LEAST_WITHOUT
+    p_value, share = float(np.exp(shortage(found, none + some, least))), float(some / (none + some))
     message = f"There is no sign of a requirement on {name}."
     if p_value < ALARM:
         cause = "jets were vetoed" if vetoed else "a jet was required, or leptons count as jets"
+        many = f"{some:,.0f} of" if found else "all"
         message = (
-            f"{name} is {'0' if vetoed else 'above 0'} in all {spectrum.events:,} {_WHO[role]}, as "
-            f"if {cause}. A cut on jets is a cut on the recoil. Make the files again without it, "
-            "or correct the column."
+            f"{name} is {'0' if vetoed else 'above 0'} in {many} {spectrum.events:,} {_WHO[role]}, "
+            f"as if {cause}. A cut on jets is a cut on the recoil. Make the files again without "
+            "it, or correct the column."
         )
-    share = float(some / (none + some))
     return Finding("jet requirement", name, share, p_value, p_value >= ALARM, message)
