@@ -108,7 +108,7 @@ class BosonResponse:
         if events < _ADVISED_EVENTS:
             warn(
                 f"The response rests on only {events:,} simulated Z events. Below "
-                f"{_ADVISED_EVENTS:,} its noise can move a fit by several MeV."
+                f"{_ADVISED_EVENTS:,} its noise can move a fit with the library by several MeV."
             )
         pt, psi, _ = binning.axes()
         true = cls._true_axis(binning)
