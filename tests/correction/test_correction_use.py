@@ -96,6 +96,22 @@ def test_values_out_of_range_are_marked_and_missing_ones_give_nan():
         made.apply(boson, u[:3], conditions=USUAL)
 
 
+@pytest.mark.parametrize("form", [np.asarray, ak.from_numpy])
+def test_a_negative_pt_is_a_missing_value(form):
+    lepton = form(np.array([(38, 0), (-999, -999)], [("pt", "f4"), ("phi", "f4")]))
+    met, boson = vector(np.full(2, -30 + 5j)), vector(np.full(2, 10 + 0j))
+    with pytest.warns(AnalysisWarning, match="1 of 2 events have a missing"):
+        new = correction().met(met, boson, lepton, conditions=USUAL)
+    assert np.isnan(number(new)).tolist() == [False, True]
+
+
+def test_met_in_mev_beside_a_boson_in_gev_draws_a_warning():
+    boson, met, lepton = (np.full(3, each) for each in (10 + 0j, -30 + 5j, 38 - 2j))
+    correction().met(vector(met), vector(boson), vector(lepton), conditions=USUAL)
+    with pytest.warns(AnalysisWarning, match="about 8,544 GeV.*must be in GeV"):
+        correction().met(vector(1e3 * met), vector(boson), vector(1e3 * lepton), conditions=USUAL)
+
+
 def test_variations_and_replicas_have_the_stated_sizes():
     made, boson = correction(), number(EVENTS.boson)
 

@@ -25,6 +25,19 @@ from d0recoil.kinematics import momenta
 from d0recoil.recoil.conditions import Conditions
 
 _MANY = 0.05  # a sound sample has a few events out of range. This share of them gets a warning
+_ABSURD = 1000.0  # GeV, for the typical excess of the recoil over the boson's pT
+
+
+def _check_unit(boson: Any, recoil: Any) -> None:
+    """A boson in MeV is out of range, but a recoil in MeV would pass for a far tail."""
+    some = slice(None, None, len(boson[0]) // 100 + 1)
+    pt, u = (np.hypot(x[some], y[some]) for x, y in (boson, recoil))
+    far = u > _ABSURD + 2 * pt
+    if np.count_nonzero(far) > 0.6 * np.count_nonzero(np.isfinite(u + pt)):
+        warn(
+            f"Most recoils are far larger than their boson's pT, at about {np.median(u[far]):,.0f} "
+            "GeV, so their correction is wrong. MET and all other momenta must be in GeV."
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -156,6 +169,7 @@ class RecoilCorrection:
                 f"{count:,} of {size:,} events lie outside what the Z events cover, so their "
                 f"correction is extrapolated. It covers {self._coverage()}. Momenta must be in GeV."
             )
+        _check_unit(boson, recoil)
         return new[0], new[1], marked
 
     @property

@@ -15,12 +15,22 @@ from d0recoil.parsing._polar import cartesian
 
 
 def transverse(vectors: Any) -> tuple[Floats, Floats]:
-    """As `components`, but several times faster for (pt, phi), which NanoAOD has."""
-    if isinstance(vectors, ak.Array) and vectors.ndim == 1:
-        fields = set(vectors.fields)
-        if "phi" in fields and fields & {"pt", "rho"} and not fields & {"px", "x"}:
-            size = column(field(vectors, "pt" if "pt" in fields else "rho"))
-            return cartesian(size, column(field(vectors, "phi")), 1.0, 1.0)
+    """As `components`, but several times faster for (pt, phi), which NanoAOD has.
+
+    A negative pT, such as -999, stands for a missing value.
+    """
+    names = getattr(getattr(vectors, "dtype", None), "names", None) or ()
+    fields = set(vectors.fields if isinstance(vectors, ak.Array) else names)
+    if (
+        "phi" in fields
+        and fields & {"pt", "rho"}
+        and not fields & {"px", "x"}
+        and vectors.ndim == 1
+    ):
+        size = column(field(vectors, "pt" if "pt" in fields else "rho"))
+        if (negative := size < 0).any():
+            size = np.where(negative, np.nan, size)
+        return cartesian(size, column(field(vectors, "phi")), 1.0, 1.0)
     with np.errstate(invalid="ignore"):
         return components(vectors)
 
