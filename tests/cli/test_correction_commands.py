@@ -178,6 +178,19 @@ def test_apply_takes_measured_leptons_for_a_w_and_true_taus_for_a_higgs(stored, 
     assert np.isfinite(found.corrected_mt).tolist() == [True, False, False]
 
 
+def test_apply_says_when_it_cannot_tell_the_bosons_leptons(stored, tmp_path):
+    def said(*counts):
+        pt, each = ak.unflatten(np.full(sum(counts), 30.0), counts), np.ones(len(counts))
+        table = columns(boson=10 * each, met=-22 * each) | {"npv": 3 * each, "njets": 0 * each}
+        write_events(tmp_path / "in.parquet", table | {"Muon_pt": pt, "Muon_phi": 0 * pt})
+        return call("apply", stored, tmp_path / "in.parquet", "--out", tmp_path / "out.parquet")
+
+    mixed = said(2, 2, 2, 1, 1, 0)
+    assert "2 events have one lepton and 3 have two" in mixed
+    assert "get NaN: 1 with no lepton" in mixed
+    assert "have one lepton" not in said(1, 1, 0)
+
+
 def test_a_correction_is_exported_from_its_file_and_from_a_folder(stored, tmp_path):
     correctionlib = pytest.importorskip("correctionlib")
     call("export", stored, "--out", tmp_path / "full.json")

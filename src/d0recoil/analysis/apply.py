@@ -77,7 +77,7 @@ class Application:
     def _columns(self, layout: DecayLayout, table: Table) -> dict[str, Any]:
         name = next(iter(layout.vectors))
         balance = layout.vector(name, table)
-        boson, products, fsr, lepton = read_decay(layout, table, len(balance))
+        boson, products, fsr, lepton, guessed = read_decay(layout, table, len(balance))
         old = -balance - products if name == "met" else balance
         given = {k: one_per_event(k, unlisted(f(table))) for k, f in layout.conditions.items()}
         given = {k: np.where(usable(k, values), values, np.nan) for k, values in given.items()}
@@ -89,7 +89,10 @@ class Application:
         self.counts.update(
             events=len(u),
             no_boson=int(np.isnan(boson).sum()),
-            unusable=int((np.isnan(u) & ~np.isnan(boson)).sum()),
+            no_products=int(((guessed == 0) & ~np.isnan(boson)).sum()),
+            unusable=int((np.isnan(u) & (guessed != 0) & ~np.isnan(boson)).sum()),
+            one_lepton=int(((guessed == 1) & ~np.isnan(u)).sum()),
+            two_leptons=int(((guessed == 2) & ~np.isnan(u)).sum()),
             no_lepton=int((np.isnan(lepton) & ~np.isnan(u)).sum()),
             extrapolated=int(marked.sum()),
         )
@@ -110,13 +113,21 @@ class Application:
             raise InputError(f"{label}: there are no events. Check the file and the tree.")
         causes = {
             "no_boson": "with no true boson, several, or a top quark",
+            "no_products": "with no lepton to take for the boson's visible part",
             "unusable": "with a missing or impossible value",
         }
         lost = "; ".join(f"{counts[k]:,} {text}" for k, text in causes.items() if counts[k])
-        if (count := counts["no_boson"] + counts["unusable"]) == total:
+        if (count := sum(counts[k] for k in causes)) == total:
             raise InputError(f"{label}: no event can be corrected: {lost}.")
         if count:
             warn(f"{count:,} of {total:,} events are not corrected, and get NaN: {lost}.")
+        if min(one := counts["one_lepton"], two := counts["two_leptons"]) > _MANY * total:
+            warn(
+                f"{one:,} events have one lepton and {two:,} have two, and nothing says which are "
+                "the boson's. Where one of its leptons is in MET but not among these, or another "
+                "is among them, the correction is wrong. Use only the events with the number that "
+                "you expect, or give visible_pt and visible_phi."
+            )
         if counts["extrapolated"] > _MANY * total:
             warn(
                 f"{counts['extrapolated'] / total:.0%} of the events lie outside what the Z events "

@@ -184,8 +184,16 @@ def as_complex(vectors: Any) -> Any:
     return x + 1j * y
 
 
-def read_decay(layout: DecayLayout, table: Table, size: int) -> tuple[Any, Any, Any, Any]:
-    """The true boson, its measured products, their FSR in the recoil, and the lepton for MT."""
+class Decay(NamedTuple):
+    boson: Any
+    products: Any  # as they were measured
+    fsr: Any  # their photons in the recoil
+    lepton: Any  # for MT
+    guessed: Any  # how many leptons of a collection are taken for the products unchecked, or -1
+
+
+def read_decay(layout: DecayLayout, table: Table, size: int) -> Decay:
+    guessed = np.full(size, -1)
     own = {k: layout.vector(k, table) for k in layout.vectors if k not in BALANCES}
     boson, fsr, true_products = own.get("boson"), np.zeros(size, complex), None
     if layout.particles:
@@ -205,8 +213,10 @@ def read_decay(layout: DecayLayout, table: Table, size: int) -> tuple[Any, Any, 
             pair = abs(products - true_products) < _MATCH * (abs(first) + abs(second))
             one = abs(lepton - true_products) < _MATCH * abs(first)
             products = np.where(pair, products, np.where(one, lepton, true_products))
+        elif "visible" not in own:
+            guessed = np.count_nonzero([first, second], axis=0)
         if not layout.collections:
             lepton = own.get("visible", products)
     if "visible" in own:
         products, fsr = own["visible"], np.zeros(size, complex)
-    return boson, products, own.get("fsr", fsr), lepton
+    return Decay(boson, products, own.get("fsr", fsr), lepton, guessed)
