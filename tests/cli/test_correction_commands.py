@@ -82,6 +82,20 @@ def test_init_gives_a_simulation_the_leptons_of_the_data(data_dir, tmp_path):
     assert "Jet_muEF" in found.z_simulation.columns["njets"]
 
 
+@pytest.mark.parametrize("fractions", [True, False])
+def test_init_counts_no_leptons_as_jets_in_a_skim(lhc, tmp_path, fractions):
+    z = ak.from_parquet(lhc / "z.parquet")
+    skim = {name: z[name] for name in z.fields if name not in ("npv", "njets")}
+    pt = ak.unflatten(np.linspace(20, 60, 2 * len(z)), np.full(len(z), 2))
+    skim |= {"PV_npvs": z.npv, "Jet_pt": pt}
+    skim |= {"Jet_muEF": 0 * pt, "Jet_chEmEF": 0 * pt} if fractions else {}
+    ak.to_parquet(ak.Array(skim), tmp_path / "z.parquet")
+    files = tmp_path / "z.parquet", lhc / "z_simulation.parquet"
+    call("init", *files, "--out", tmp_path / "a.toml")
+    njets = Analysis.from_toml(tmp_path / "a.toml").z.columns.get("njets")
+    assert "Jet_muEF" in njets if fractions else njets is None
+
+
 def test_a_correction_is_made_drawn_and_finds_its_columns_again(lhc, tmp_path):
     settings, out = tmp_path / "a.toml", tmp_path / "c.zip"
     sections = {
@@ -162,6 +176,19 @@ def test_apply_takes_measured_leptons_for_a_w_and_true_taus_for_a_higgs(stored, 
         polar(found, "corrected_met"), [*number(expected), np.nan], atol=1e-5
     )
     assert np.isfinite(found.corrected_mt).tolist() == [True, False, False]
+
+
+def test_apply_says_when_it_cannot_tell_the_bosons_leptons(stored, tmp_path):
+    def said(*counts):
+        pt, each = ak.unflatten(np.full(sum(counts), 30.0), counts), np.ones(len(counts))
+        table = columns(boson=10 * each, met=-22 * each) | {"npv": 3 * each, "njets": 0 * each}
+        write_events(tmp_path / "in.parquet", table | {"Muon_pt": pt, "Muon_phi": 0 * pt})
+        return call("apply", stored, tmp_path / "in.parquet", "--out", tmp_path / "out.parquet")
+
+    mixed = said(2, 2, 2, 1, 1, 0)
+    assert "2 events have one lepton and 3 have two" in mixed
+    assert "get NaN: 1 with no lepton" in mixed
+    assert "have one lepton" not in said(1, 1, 0)
 
 
 def test_a_correction_is_exported_from_its_file_and_from_a_folder(stored, tmp_path):
