@@ -1,5 +1,6 @@
 """Samples are read on the workers, once where the method allows, and checked as a whole."""
 
+import shutil
 from collections import Counter
 
 import awkward as ak
@@ -9,6 +10,7 @@ import uproot
 import vector
 from event_samples import columns_of, store
 from experiment import TRUTH
+from small_analysis import bare_analysis
 
 from d0recoil import Analysis, AnalysisWarning, InputError
 from d0recoil.analysis import chunks
@@ -175,3 +177,12 @@ def test_generator_files_hand_on_the_conditions_that_they_have(tmp_path):
         found = files.collect("", lambda events: [events]).result()[0]
     assert found.njets.to_list() == list(range(20))
     assert not {"npv", "x"} & set(found.fields)
+
+
+def test_a_stage_that_fails_does_not_hide_what_is_wrong_with_the_data(small_demo, tmp_path):
+    copy = shutil.copy(small_demo / "w.root", tmp_path)
+    twice = {"files": [small_demo / "w.root", copy]}
+    analysis = bare_analysis(small_demo, w=twice, response={"files": [small_demo / "z.root"]})
+    with pytest.warns(AnalysisWarning) as caught, pytest.raises(InputError, match="boson"):
+        analysis.run(workers=1)
+    assert any("duplicate" in str(each.message) for each in caught)

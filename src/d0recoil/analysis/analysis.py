@@ -15,7 +15,13 @@ from d0recoil.analysis.lepton_stage import lepton_calibration
 from d0recoil.analysis.library_stage import checked_library, library, start_check
 from d0recoil.analysis.result import Result
 from d0recoil.analysis.run import Run
-from d0recoil.analysis.sample_checks import control, findings, watch_control, watched
+from d0recoil.analysis.sample_checks import (
+    control,
+    explained_by_the_data,
+    findings,
+    watch_control,
+    watched,
+)
 from d0recoil.analysis.settings import AnalysisSettings
 from d0recoil.analysis.stages import Stages
 from d0recoil.analysis.w_like import w_like
@@ -188,7 +194,9 @@ class Analysis(AnalysisSettings):
             sample.paths()  # a missing file should not be found out minutes later
         stages = Stages(self, reuse._stages if isinstance(reuse, Result) else reuse)
         with gathered_warnings() as notices, open_workers(workers, scheduler, progress) as pool:
-            parts = _measure(Run(self, pool, stages))
+            watched(run := Run(self, pool, stages))
+            with explained_by_the_data(run):
+                parts = _measure(run)
         if self.blinding is not None:
             for name in ("fits", "joint", "combination"):
                 parts[name] = parts[name] and self.blinding.blinding.apply(parts[name])
@@ -203,7 +211,6 @@ class Analysis(AnalysisSettings):
 
 def _measure(run: Run) -> dict[str, Any]:
     settings = run.settings
-    watched(run)
     w, z = w_data(run), z_data(run).data
     start_correction(run)
     finish_check = start_check(run)

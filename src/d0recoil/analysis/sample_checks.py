@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any, cast
@@ -19,7 +20,7 @@ from d0recoil.analysis.refit_stage import tuning
 from d0recoil.analysis.run import Run, shared
 from d0recoil.checks import Finding, RecoilCheck, RecoilControl, SampleChecks, recoil_check
 from d0recoil.detector import Detector
-from d0recoil.errors import warn
+from d0recoil.errors import InputError, warn
 from d0recoil.events import Selection, select_w
 from d0recoil.parsing.tally import added
 from d0recoil.recoil import RecoilModel
@@ -75,6 +76,18 @@ def findings(run: Run) -> dict[str, list[Finding]]:
     for name, each in found.items():
         warn(*failures(checks[name], each))
     return found
+
+
+@contextmanager
+def explained_by_the_data(run: Run) -> Iterator[None]:
+    """Where a later stage fails, what is wrong with the data is often the cause."""
+    checks = cast("list[SampleChecks]", [w_data(run).checks, z_data(run).data.checks])
+    try:
+        yield
+    except InputError:
+        for each in checks:
+            warn(*failures(each, each.findings(run.settings.lepton_model, met_offset=False)))
+        raise
 
 
 def _fast_control(
