@@ -1,6 +1,7 @@
 """Sphinx settings. The build uses no network."""
 
 import inspect
+from pathlib import Path
 from typing import Any
 
 from pydantic import BaseModel
@@ -14,7 +15,7 @@ author = "The d0recoil developers"
 copyright = author
 release = d0recoil.__version__
 
-extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 exclude_patterns = ["_build"]
 
 html_theme = "furo"
@@ -22,6 +23,7 @@ html_title = f"d0recoil {release}"
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
+nb_execution_mode = "off"  # the notebooks hold their outputs, and the tests run them
 
 default_role = "py:obj"
 add_module_names = False
@@ -70,6 +72,15 @@ def _skip_tuple_fields(_app: Sphinx, _what: str, _name: str, obj: Any, *_: Any) 
     return str(getattr(obj, "__doc__", "")).startswith("Alias for field number") or None
 
 
+def _copy_notebooks(app: Sphinx, _config: Any) -> None:
+    """Sphinx reads only its own folder, and the notebooks are beside it."""
+    (copies := Path(app.srcdir, "notebooks")).mkdir(exist_ok=True)
+    for notebook in Path(app.srcdir).parent.glob("tutorials/*.ipynb"):
+        text = notebook.read_text("utf-8").replace("](../docs/", "](../")
+        (copies / notebook.name).write_text(text, "utf-8")
+
+
 def setup(app: Sphinx) -> None:
+    app.connect("config-inited", _copy_notebooks)
     app.connect("autodoc-process-signature", _settings_signature)
     app.connect("autodoc-skip-member", _skip_tuple_fields)

@@ -3,6 +3,7 @@
 import ast
 import importlib
 import json
+import re
 import sys
 from pathlib import Path
 
@@ -15,7 +16,7 @@ from nbclient import NotebookClient
 from nbclient.exceptions import CellExecutionError
 
 FOLDER = Path(__file__).parents[1] / "tutorials"
-NAMES = ["1-w-mass", "2-inside-the-library", "3-unfolding", "4-cms-data", "5-coffea-dask"]
+NAMES = ["1-w-mass", "2-inside-the-library", "3-unfolding", "4-cms-data", "5-coffea-dask", "6-lhc"]
 
 
 def read(name):
@@ -24,6 +25,10 @@ def read(name):
 
 def code_cells(notebook):
     return [cell for cell in notebook.cells if cell.cell_type == "code"]
+
+
+def pictures(cells):
+    return [sum("image/png" in each.get("data", {}) for each in cell.outputs) for cell in cells]
 
 
 @pytest.fixture
@@ -57,7 +62,8 @@ def execute(tmp_path):
         warnings = [line for line in errors.splitlines() if "Warning: " in line]
         assert len(warnings) == len(warned), errors
         assert all(text in line for text, line in zip(warned, warnings, strict=True))
-        assert sum("image/png" in each.get("data", {}) for each in outputs) == figures
+        assert sum(pictures(cells)) == figures
+        assert pictures(cells) == pictures(code_cells(read(name))), "run tutorials/refresh.py"
         assert not list(home.iterdir())
         return printed, json.loads("".join(each.get("text", "") for each in last.outputs))
 
@@ -69,11 +75,18 @@ def test_every_notebook_is_tested():
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_a_notebook_is_valid_and_stored_without_outputs(name):
+def test_a_notebook_is_valid_and_stored_with_the_outputs_of_one_run(name):
     notebook = read(name)
     nbformat.validate(notebook)
     assert (notebook.nbformat, notebook.metadata.kernelspec.name) == (4, "python3")
-    assert not any(cell.outputs or cell.execution_count for cell in code_cells(notebook))
+    cells = code_cells(notebook)
+    assert [cell.execution_count for cell in cells] == list(range(1, len(cells) + 1))
+    outputs = [output for cell in cells for output in cell.outputs]
+    assert all(output.output_type != "error" for output in outputs)
+    texts = [each.get("text", "") for each in outputs]
+    texts += [v for each in outputs for k, v in each.get("data", {}).items() if k != "image/png"]
+    assert not re.findall(r"(?<![\w<])/\w+/\w+|[A-Z]:\\", "\n".join(texts))  # absolute paths
+    assert (FOLDER / f"{name}.ipynb").stat().st_size < 300_000
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -87,6 +100,8 @@ def test_a_notebook_imports_only_public_names(name):
     ]
     assert imports
     for node in imports:
+        if ast.unparse(node) == "from d0recoil.analysis.demo import write_demo":
+            continue  # it only makes pseudo-data, and the notebook says that it is not public
         module = importlib.import_module(node.module)
         public = dir(module) if node.module == "d0recoil" else module.__all__
         assert node.module.count(".") <= 1
@@ -193,3 +208,21 @@ def test_the_library_mends_a_simulation_on_dask(execute):
     assert means["simulation"] < means["data"] - 1
     assert found["events"][0] == sum(found["events"][1:]) > 30_000
     assert "Identical: True" in printed
+
+
+def test_the_lhc_chain_corrects_the_met_and_recovers_both_masses(execute):
+    _, found = execute(
+        "6-lhc",
+        figures=6,
+        warned=["Z events have a pT above"] * 2,
+        recoils="{name: np.mean(recoil(w).pt) for name, w in candidates.items()}",
+        w="[(fit.value - true[fit.parameter]) / fit.total for fit in result.fits.values()]",
+        z="[(fit.value - 91.1876) / fit.total for fit in result.w_like.values()]",
+        channels="len(result.channels['mass_mt'].differences)",
+    )
+    # These means have an error of 0.05 GeV, with that of the correction.
+    data, before, after = found["recoils"].values()
+    assert data - before > 0.4
+    assert abs(data - after) < 0.4 * (data - before)
+    assert (len(found["w"]), len(found["z"]), found["channels"]) == (4, 3, 4)
+    assert np.max(np.abs(found["w"] + found["z"])) < 3

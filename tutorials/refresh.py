@@ -23,16 +23,18 @@ TEMPORARY = re.compile(re.escape(tempfile.gettempdir()) + r"/tmp\w+/")
 def with_palette(png):
     """The picture in 128 colours, which takes about a third of the space."""
     picture, stored = Image.open(io.BytesIO(base64.b64decode(png))), io.BytesIO()
-    picture.convert("RGB").quantize(128, Image.Quantize.FASTOCTREE).save(stored, "png", optimize=True)
+    picture.convert("RGB").quantize(128, Image.Quantize.FASTOCTREE).save(
+        stored, "png", optimize=True
+    )
     return base64.b64encode(stored.getvalue()).decode()
 
 
-def refresh(path):
-    notebook = nbformat.read(path, as_version=4)
-    NotebookClient(notebook, timeout=None, record_timing=False, coalesce_streams=True).execute()
+def store(notebook, path):
+    """Write it with small pictures, and with nothing that tells of this computer."""
     notebook.metadata.language_info = {"name": "python", "pygments_lexer": "ipython3"}
     notebook.metadata.pop("widgets", None)
     for cell in notebook.cells:
+        cell.metadata.pop("execution", None)
         for output in cell.get("outputs", []):
             if "text" in output:
                 output.text = WARNING.sub(r"\1", output.text)
@@ -43,5 +45,6 @@ def refresh(path):
 
 if __name__ == "__main__":
     for each in sys.argv[1:] or sorted(Path(__file__).parent.glob("*.ipynb")):
-        refresh(Path(each))
+        read = nbformat.read(each, as_version=4)
+        store(NotebookClient(read, timeout=None, coalesce_streams=True).execute(), Path(each))
         print(each)

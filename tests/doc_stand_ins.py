@@ -1,0 +1,140 @@
+"""Small stand-ins for the files and variables that the manual's Python blocks take as given."""
+
+import warnings
+from functools import cache
+
+import awkward as ak
+import numpy as np
+import pytest
+import uproot
+from experiment import bosons, library, response
+from processors.conftest import nano_columns
+from small_analysis import SMALL
+
+from d0recoil import Analysis, AnalysisWarning
+from d0recoil.analysis.demo import write_demo
+from d0recoil.correction import CorrectionInput, build_correction
+from d0recoil.detector import Detector
+from d0recoil.events import select_library_z, select_w
+from d0recoil.fitting import LineShape, fill_templates
+from d0recoil.recoil import Conditions, LibraryBinning, ParameterizedRecoil, correct_z
+from d0recoil.simulation import Generator, simulate_w, simulate_z
+from d0recoil.simulation.lhc_toy import SELECTION, LhcToy
+
+DATA = LhcToy()
+SIMULATION = DATA.simulation(lepton=False, boson_pt=False, pile_up=False)
+
+
+def write_demo_run(folder):
+    """What ``d0recoil demo --out demo`` leaves."""
+    settings = write_demo(folder / "demo", z_events=2000, w_events=20_000)
+    small = SMALL.replace("3000000", "500000").replace("200000", "20000").replace("60000", "20000")
+    settings.write_text(f"{settings.read_text('utf-8')}{small}split_check = false\n", "utf-8")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", AnalysisWarning)
+        Analysis.from_toml(settings).run(workers=1).save(folder / "demo")
+
+
+def write_nanoaod(folder):
+    """data.root with Z and W events, and simulation.root with W events."""
+    generator = Generator(collider="lhc13", lepton="muon", fsr=False, mass=80.4, width=2.1)
+    detector = Detector(preset="ideal", lepton="muon", resolution={"constant": 0.015})
+    z, w = (generator.z, simulate_z), (generator.w, simulate_w)
+    rng, size = np.random.default_rng(1), 3000
+    for name, bosons_of_file in {"data.root": (z, w), "simulation.root": (w,)}.items():
+        chunks = []
+        for generate, simulate in bosons_of_file:
+            generated = generate(size, rng=rng)
+            measured = simulate(generated, detector, ParameterizedRecoil(), rng=rng)
+            columns = nano_columns(measured, generated, size * len(chunks))
+            chunks.append(columns | {"PV_npvs": 1 + rng.poisson(DATA.pile_up, size)})
+        with uproot.recreate(folder / name) as file:
+            tree = file.mktree("Events", chunks[0])
+            for chunk in chunks[1:]:
+                tree.extend(chunk)
+
+
+def nano_events():
+    """Those of simulation.root in the working folder."""
+    nano = pytest.importorskip("coffea.nanoevents")
+    with uproot.open("simulation.root") as file:
+        source = nano.NanoEventsFactory.from_root(
+            file, treepath="Events", schemaclass=nano.NanoAODSchema, mode="eager"
+        )
+        return source.events()
+
+
+@cache
+def lhc():
+    """Records at the LHC, before any selection."""
+    return {
+        "z_data": DATA.z(20_000, rng=1),
+        "z_simulation": SIMULATION.z(20_000, rng=2),
+        "z_background": SIMULATION.top(300, rng=3),
+        "w_data": DATA.w(2000, rng=4),
+        "w_simulation": SIMULATION.w(2000, rng=5),
+    }
+
+
+def selected_z(name, size=6000):
+    return select_library_z(lhc()[name][:size], SELECTION).events
+
+
+def for_calibration():
+    return lhc() | {"selection": SELECTION}
+
+
+def for_conditions():
+    w = lhc()["w_simulation"]
+    corrected, top = (correct_z(selected_z(k), DATA.detector) for k in ("z_data", "z_background"))
+    return {
+        "corrected": corrected,
+        "top": top,
+        "response": response(LibraryBinning(), 20_000),
+        "boson": w.boson,
+        "npv": w.npv,
+        "njets": w.njets,
+        "w_npv": lhc()["w_data"].npv,
+    }
+
+
+def for_correction():
+    data, simulation, events = selected_z("z_data"), selected_z("z_simulation"), nano_events()
+    known = Conditions(conditions=["npv"], categories={"njets": [0, 1, 2]})
+    inputs = (
+        CorrectionInput.from_events(correct_z(z, DATA.detector), known) for z in (data, simulation)
+    )
+    build_correction(*inputs, check=False).save("correction.zip")
+    return {
+        "events": events,
+        "njets": np.arange(len(events)) % 3,
+        "boson": events.GenPart[:, 0],
+        "muons": events.Muon,
+        "photons": events.GenPart[events.GenPart.pdgId == 22],
+        "recoil": bosons(0.7 * events.GenPart.pt[:, 0], events.GenPart.phi[:, 0] + np.pi),
+        "detector": DATA.detector,
+        "z_data": data,
+        "z_simulation": simulation,
+        "z_top": selected_z("z_background"),
+    }
+
+
+def for_fits():
+    generator, detector, recoil = Generator(), Detector(), ParameterizedRecoil()
+    generated, shape = generator.w(200_000, rng=1), LineShape(mass=80.419, width=2.039)
+    fill_templates(generated, detector, recoil, line_shape=shape, rng=2).save("templates.zip")
+    slopes = np.outer(generated.boson.pz / 5000, [1, -1])
+    measured = simulate_w(generator.w(30_000, rng=3), detector, recoil, rng=4)
+    candidates = select_w(measured, radius=detector.radius).events
+    return {
+        "generated": ak.with_field(generated, 1 + slopes, "LHEPdfWeight"),
+        "detector": detector,
+        "library": library(2000),
+        "shape": shape,
+        "candidates": candidates,
+        "jet_events": candidates[candidates.met.pt < 35],
+    }
+
+
+def for_uncertainties():
+    return {"library": library(200), "boson": bosons([9.0]), "event": [7]}
