@@ -58,6 +58,11 @@ class BosonPt(NamedTuple):
         return events
 
 
+def _built_in_spectrum(run: Run) -> Any:
+    fill, detector = fill_spectrum(run, truth=True), detector_for(run, z_data(run).data)
+    return over_fast_z(run, "Boson pT of the simulation", fill, detector)
+
+
 @shared
 def boson_pt(run: Run) -> BosonPt | None:
     settings = run.settings
@@ -72,11 +77,8 @@ def boson_pt(run: Run) -> BosonPt | None:
         inputs = run.key("Z events"), detector_calibration(run)
 
     def fit() -> BosonPt:
-        if settings.uses_z_simulation_for_pt:
-            simulated = simulated_spectrum(run)
-        else:
-            fill, detector = fill_spectrum(run, truth=True), detector_for(run, z_data(run).data)
-            simulated = over_fast_z(run, "Boson pT of the simulation", fill, detector)
+        of_files = settings.uses_z_simulation_for_pt
+        simulated = (simulated_spectrum if of_files else _built_in_spectrum)(run)
         raised = {
             x.name: x.fraction + x.uncertainty for x in settings.z_backgrounds if x.uncertainty
         }
@@ -86,3 +88,10 @@ def boson_pt(run: Run) -> BosonPt | None:
         )
 
     return run.stage("boson pT", fit, inputs)
+
+
+def built_in_weights(run: Run) -> BosonPtWeights | None:
+    """For the built-in Z events, even if the W events come from files and have other weights."""
+    if (found := boson_pt(run)) and run.settings.uses_z_simulation_for_pt:
+        return fit_spectrum(run, _built_in_spectrum(run))
+    return found.weights if found else None

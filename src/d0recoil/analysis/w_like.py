@@ -14,15 +14,16 @@ from scipy import optimize
 
 from d0recoil._typing import Floats
 from d0recoil.analysis import full_source
-from d0recoil.analysis.boson_stage import boson_pt
+from d0recoil.analysis.boson_stage import built_in_weights
 from d0recoil.analysis.correction_stage import Tuning, correction
 from d0recoil.analysis.data_stage import z_data
 from d0recoil.analysis.detector_stage import detector_for
 from d0recoil.analysis.lepton_stage import applying, lepton_corrections, simulated_peaks
 from d0recoil.analysis.library_stage import library
 from d0recoil.analysis.passes import averaged
-from d0recoil.analysis.reading import fitted_half, lottery, over_z_data, samples
+from d0recoil.analysis.reading import fitted_half, for_w_like, lottery, over_z_data, samples
 from d0recoil.analysis.reconstructed import Reconstructed
+from d0recoil.analysis.refit_stage import replicas
 from d0recoil.analysis.run import Run
 from d0recoil.analysis.seeds import stream
 from d0recoil.analysis.w_simulation import WSimulation
@@ -30,7 +31,7 @@ from d0recoil.analysis.z_simulation import ZSimulation
 from d0recoil.calibration._peak_moments import quartiles
 from d0recoil.calibration.z_peaks import MASS_STEP, mass_edges
 from d0recoil.detector import Detector
-from d0recoil.errors import holding_warnings, warn
+from d0recoil.errors import InputError, holding_warnings, warn
 from d0recoil.events import Selection, dilepton, select_library_z, select_w
 from d0recoil.events.records import hide_lepton, invariant_mass
 from d0recoil.fitting import (
@@ -142,7 +143,7 @@ def _from_full_simulation(run: Run, source: Reconstructed) -> tuple[Templates, d
     )
     made = full_source.fill(run, source, chunks, {})
     warn(check_line_shape(made) if known else None)
-    return made, full_source.vary(run, source, chunks, made, full_source.replicas(run))
+    return made, full_source.vary(run, source, chunks, made, replicas(run))
 
 
 def _simulate(
@@ -174,13 +175,11 @@ def _simulate(
 def _from_fast_simulation(
     run: Run, source: Reconstructed, candidates: float
 ) -> tuple[Templates, dict[str, Floats]]:
-    settings, z, made, spectrum = run.settings, z_data(run).data, library(run), boson_pt(run)
+    settings, z, made = run.settings, z_data(run).data, library(run)
     detector = averaged(detector_for(run, z), z.luminosity)
     models = {"": made.sampler, **{k: v for k, v in made.variations().items() if k.endswith("_up")}}
     source = replace(source, as_w=_Hiding(source.selection, source.radius))
-    job = partial(
-        _simulate, source, detector, models, Tuning(boson_pt=spectrum and spectrum.weights)
-    )
+    job = partial(_simulate, source, detector, models, Tuning(boson_pt=built_in_weights(run.root)))
     events = max(_FACTOR * candidates, _FEWEST) / ZSimulation.of(settings, detector).acceptance()
     generator = settings.generator.without_files
     simulation = WSimulation(generator, settings.seed, run.workers, generate=generator.built_in.z)
@@ -189,7 +188,7 @@ def _from_fast_simulation(
 
 
 def _prepare(parent: Run) -> _Prepared:
-    settings, run = parent.settings, replace(parent, stages=None, parent=parent, known={})
+    settings, run = parent.settings, for_w_like(parent)
     source = Reconstructed(
         settings.selection, settings.detector.radius, settings.templates.binning, Channels(),
         LineShape(mass=Z_MASS, width=Z_WIDTH), settings.seed,
@@ -212,7 +211,11 @@ def _prepare(parent: Run) -> _Prepared:
 def w_like(run: Run, *inputs: Any) -> dict[str, FitResult]:
     """The mass fits over ranges that are higher by the ratio of the masses, at the Z's width."""
     settings, step = run.settings, run.settings.templates.bin_width
-    data, made, changes = run.stage("W-like", partial(_prepare, run), *inputs)
+    try:
+        data, made, changes = run.stage("W-like", partial(_prepare, run), *inputs)
+    except InputError as error:  # the W fits are done, and should not be lost
+        warn(f"There is no W-like Z mass, for which each half of the Z events must do. {error}")
+        return {}
     ranges: dict[str, Any] = {}
     for name, limits in (Fits().ranges | settings.fits.ranges).items():
         end = settings.templates.max_mt if name == "mass_mt" else settings.templates.max_pt
