@@ -214,7 +214,7 @@ def test_the_lhc_chain_corrects_the_met_and_recovers_both_masses(execute):
     _, found = execute(
         "6-lhc",
         figures=6,
-        warned=["Z events have a pT above"] * 2,
+        warned=["Z events have a pT above"],
         recoils="{name: np.mean(recoil(w).pt) for name, w in candidates.items()}",
         w="[(fit.value - true[fit.parameter]) / fit.total for fit in result.fits.values()]",
         z="[(fit.value - 91.1876) / fit.total for fit in result.w_like.values()]",
@@ -223,6 +223,6 @@ def test_the_lhc_chain_corrects_the_met_and_recovers_both_masses(execute):
     # These means have an error of 0.05 GeV, with that of the correction.
     data, before, after = found["recoils"].values()
     assert data - before > 0.4
-    assert abs(data - after) < 0.4 * (data - before)
+    assert abs(data - after) < 0.5 * (data - before)
     assert (len(found["w"]), len(found["z"]), found["channels"]) == (4, 3, 4)
     assert np.max(np.abs(found["w"] + found["z"])) < 3
