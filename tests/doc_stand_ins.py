@@ -25,6 +25,7 @@ DATA = LhcToy()
 SIMULATION = DATA.simulation(lepton=False, boson_pt=False, pile_up=False)
 
 
+@cache
 def write_demo_run(folder):
     """What ``d0recoil demo --out demo`` leaves."""
     settings = write_demo(folder / "demo", z_events=2000, w_events=20_000)
@@ -35,19 +36,32 @@ def write_demo_run(folder):
         Analysis.from_toml(settings).run(workers=1).save(folder / "demo")
 
 
-def write_nanoaod(folder):
-    """data.root with Z and W events, and simulation.root with W events."""
+def nano_chunk(boson, size, rng, *, first=0, recoil_scale=1.0):
     generator = Generator(collider="lhc13", lepton="muon", fsr=False, mass=80.4, width=2.1)
     detector = Detector(preset="ideal", lepton="muon", resolution={"constant": 0.015})
-    z, w = (generator.z, simulate_z), (generator.w, simulate_w)
-    rng, size = np.random.default_rng(1), 3000
-    for name, bosons_of_file in {"data.root": (z, w), "simulation.root": (w,)}.items():
-        chunks = []
-        for generate, simulate in bosons_of_file:
-            generated = generate(size, rng=rng)
-            measured = simulate(generated, detector, ParameterizedRecoil(), rng=rng)
-            columns = nano_columns(measured, generated, size * len(chunks))
-            chunks.append(columns | {"PV_npvs": 1 + rng.poisson(DATA.pile_up, size)})
+    generated = getattr(generator, boson)(size, rng=rng)
+    simulate = simulate_z if boson == "z" else simulate_w
+    measured = simulate(generated, detector, ParameterizedRecoil(scale=recoil_scale), rng=rng)
+    columns = nano_columns(measured, generated, first)
+    if boson == "z":
+        ids = ak.from_regular(np.tile([23, -13, 13], (size, 1)))
+        columns["GenPart"] = ak.with_field(columns["GenPart"], ids, "pdgId")
+    columns |= {f"PV_{axis}": np.zeros(size) for axis in "xyz"}
+    columns |= {name: np.ones(size) for name in ("genWeight", "puWeight")}
+    return columns | {"PV_npvs": 1 + rng.poisson(DATA.pile_up, size)}
+
+
+@cache
+def write_nanoaod(folder):
+    """Data with Z and W events, and simulated W, Z and top-like events."""
+    rng = np.random.default_rng(1)
+    files = {
+        "data.root": [nano_chunk("z", 5000, rng), nano_chunk("w", 3000, rng, first=5000)],
+        "simulation.root": [nano_chunk("w", 3000, rng)],
+        "dy.root": [nano_chunk("z", 5000, rng, recoil_scale=1.1)],
+        "top.root": [nano_chunk("z", 1000, rng, recoil_scale=1.5)],
+    }
+    for name, chunks in files.items():
         with uproot.recreate(folder / name) as file:
             tree = file.mktree("Events", chunks[0])
             for chunk in chunks[1:]:

@@ -1,12 +1,11 @@
 """The manual's examples run, and it names every setting and command.
 
-A page's Python blocks run in order, in one namespace and in a folder of their own. A new block is
-found by itself. If it takes a file or a variable as given, add a stand-in to FILES or GIVEN.
+A page's Python blocks run in order, in one namespace in a temporary folder. A new block is found by
+itself, and may read the demo's files. For other files or variables, see NANOAOD and GIVEN.
+SMALLER scales a page's samples down.
 """
 
 import re
-import shutil
-from functools import cache
 from pathlib import Path
 from textwrap import dedent
 from typing import get_args
@@ -36,8 +35,6 @@ OTHER_LANGUAGES = {
 }
 OPTIONAL = {"coffea", "correctionlib", "distributed", "pyhepmc", "pyhf", "pythia8mc"}
 
-# What writes the files, if a page's code has this text.
-FILES = {'"demo': stand_ins.write_demo_run}
 NANOAOD = {
     "docs/coffea-dask.md",
     "docs/correction.md",
@@ -54,6 +51,7 @@ GIVEN = {
 }
 POOLS = {"120_000": "300", "20_000": "300"}
 SMALLER = {
+    "README.md": {".run()": '.run(reuse="demo")'},
     "docs/calibration.md": POOLS
     | {"1_000_000": "40_000", "500_000": "30_000", "1_200_000": "30_000", "5_000_000": "100_000"},
     "docs/coffea-dask.md": {'"lhc13"': '"lhc13", response_events=20_000'},
@@ -100,23 +98,20 @@ def missing_package(error):
 
 
 @pytest.fixture(scope="module")
-def written(tmp_path_factory):
-    @cache
-    def once(write):
-        write(folder := tmp_path_factory.mktemp("stand_ins"))
-        return folder
-
-    return once
+def folder(tmp_path_factory):
+    """One for all pages, since a saved run can be reused only with its files in their place."""
+    return tmp_path_factory.mktemp("manual")
 
 
 @pytest.fixture
-def run_page(written, tmp_path, tmp_path_factory, monkeypatch):
+def run_page(folder, monkeypatch):
     def run(page):
         codes, smaller = python_of(page), SMALLER.get(page, {})
         assert all(text in "".join(codes) for text in smaller), "SMALLER is out of date"
-        writers = [write for text, write in FILES.items() if text in "".join(codes)]
-        for write in writers + [stand_ins.write_nanoaod] * (page in NANOAOD):
-            shutil.copytree(written(write), tmp_path, dirs_exist_ok=True)
+        if '"demo' in "".join(codes):
+            stand_ins.write_demo_run(folder)
+        if page in NANOAOD:
+            stand_ins.write_nanoaod(folder)
         names, skipped = GIVEN.get(page, dict)(), []
         for code in codes:
             for large, small in smaller.items():
@@ -132,8 +127,8 @@ def run_page(written, tmp_path, tmp_path_factory, monkeypatch):
             pytest.skip(f"{len(skipped)} of the {len(codes)} blocks of {page}: {skipped}")
         return names
 
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("D0RECOIL_CACHE", str(tmp_path_factory.getbasetemp() / "pools"))
+    monkeypatch.chdir(folder)
+    monkeypatch.setenv("D0RECOIL_CACHE", str(folder / "pools"))
     yield run
     plt.close("all")
 
@@ -153,6 +148,7 @@ def coffea_dask(names):
     met, own = names["replace_met"](events, names["library"].sampler)
     assert np.mean(met.pt) == pytest.approx(np.mean(events.MET.pt), rel=0.05)
     assert np.mean(own.pt) < 0.5 * np.mean(met.pt)
+    correct_met(names)
 
 
 def correct_met(names):
