@@ -29,12 +29,20 @@ def with_palette(png):
     return base64.b64encode(stored.getvalue()).decode()
 
 
+def is_progress_bar(output):
+    """coffea's leaves a widget and an empty text."""
+    data = output.get("data", {})
+    return any("widget" in kind for kind in data) or not data.get("text/plain", "-").strip()
+
+
 def store(notebook, path):
     """Write it with small pictures, and with nothing that tells of this computer."""
     notebook.metadata.language_info = {"name": "python", "pygments_lexer": "ipython3"}
     notebook.metadata.pop("widgets", None)
     for cell in notebook.cells:
         cell.metadata.pop("execution", None)
+        if cell.cell_type == "code":
+            cell.outputs = [each for each in cell.outputs if not is_progress_bar(each)]
         for output in cell.get("outputs", []):
             if "text" in output:
                 output.text = WARNING.sub(r"\1", output.text)
