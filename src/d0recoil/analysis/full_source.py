@@ -29,7 +29,7 @@ from d0recoil.templates.spectra import moved_by, with_changes
 from d0recoil.uncertainties.budget import Budget
 
 _MANY_EXTRAPOLATED = 0.05
-_VARIED = 0.1  # of events in [uncertainties]: a change of the same events has little noise
+_VARIED = 0.1  # of the candidates, or of events in [uncertainties] if that is more
 _FSR_SHARE = 0.3  # of the correction for photons, whose stand-ins lie along the lepton
 _IN_THE_SIMULATION = "the full simulation stands for it"
 
@@ -59,8 +59,8 @@ def fill(run: Run, source: Reconstructed, chunks: Chunks, variations: Any) -> Te
             "or in a condition, so the correction of their recoil is extrapolated."
         )
     if photons := photon_changes(run, chunks):
-        job = partial(source.changes, photons, 1.0)
-        change = sum(chunks.collect(run.label("FSR photons"), job).result().values())
+        held = chunks.collect(run.label("FSR photons"), partial(source.changes, photons, 1.0))
+        change = np.sum(list(held.result().values()), axis=0)
         made = with_changes(moved_by(made, change), {"fsr": _FSR_SHARE * change})
     return made
 
@@ -96,7 +96,8 @@ def vary(
     """What each change adds to the spectra of these templates."""
     if not changes:
         return {}
-    share = min(_VARIED * run.settings.uncertainties.events / made.counts["selected"], 1.0)
+    share = _VARIED * max(run.settings.uncertainties.events / made.counts["selected"], 1.0)
+    share = min(share, 1.0)
     held = chunks.collect(run.label("Variations"), partial(source.changes, changes, share))
     return cast("dict[str, Floats]", held.result())
 

@@ -32,7 +32,15 @@ _HARMLESS_ELSEWHERE = 0.1
 
 @dataclass(frozen=True, eq=False)
 class RecoilControl:
-    """Control histograms of W candidates: make them with `of`, and merge them by ``+``."""
+    """Control histograms of W candidates: make them with `of`, and merge them by ``+``.
+
+    Attributes
+    ----------
+    selection
+        The cuts that the candidates passed.
+    spectra, marginal
+        Internal. The histograms of all candidates, and of those that a lighter W would lose.
+    """
 
     selection: Selection
     spectra: Mapping[str, Spectrum]
@@ -56,6 +64,7 @@ class RecoilControl:
         Returns
         -------
         RecoilControl
+            The histograms, to add to those of other chunks and to give to `recoil_check`.
         """
         require_kind(selected, "W")
         (lx, ly), (mx, my) = components(selected["lepton"]), components(selected["met"])
@@ -112,6 +121,7 @@ def recoil_check(
     Returns
     -------
     RecoilCheck
+        The comparisons, and whether they ``passed``.
     """
     _require_alike(data, simulated)
     if not (z_events > 0 and 0 <= background < 1):
