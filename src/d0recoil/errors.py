@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -20,13 +21,22 @@ class AnalysisWarning(UserWarning):
     """The job goes on, but something was dropped, replaced or looks wrong."""
 
 
+_OWN = ("d0recoil", "contextlib")
 _held: ContextVar[list[str] | None] = ContextVar("held warnings", default=None)
+
+
+def _users_level() -> int:
+    """The stack level, as `warn` counts it, of the first caller outside the package."""
+    level, frame = 1, sys._getframe(1)
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in _OWN:
+        level, frame = level + 1, frame.f_back
+    return level
 
 
 def warn(*messages: str | None) -> None:
     for message in filter(None, messages):
         if (held := _held.get()) is None:
-            warnings.warn(message, AnalysisWarning, stacklevel=3)
+            warnings.warn(message, AnalysisWarning, stacklevel=_users_level())
         elif message not in held:
             held.append(message)
 

@@ -190,7 +190,7 @@ def plot_profile(
         if difference_ax is not None:
             (artists["difference"],) = difference_ax.plot(own.pt, values - wanted, "s", **boxes)
             difference_ax.axhline(0, color="black", linewidth=0.8)
-            difference_ax.set_ylabel("Less true", loc="center")
+            difference_ax.set_ylabel("Minus true", loc="center")
             difference_ax.set_xlabel(ax.get_xlabel())
             ax.set_xlabel("")
     artists["legend"] = ax.legend(loc="best")
