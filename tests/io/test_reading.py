@@ -119,6 +119,7 @@ def test_atlas_open_data_needs_only_its_collection_and_unit(tmp_path):
         w_from(path, leptons="lep", chunk_size=1)
 
 
+@pytest.mark.filterwarnings("ignore:.*have a duplicate")
 def test_dropped_rows_are_reported_once_with_totals(tmp_path):
     columns = columns_of("l", sum_et=(20, 90))
     columns["sum_et"][:14], columns["l_eta"][20] = np.nan, -999

@@ -187,7 +187,7 @@ def test_a_truncated_newer_or_damaged_file_is_refused(tmp_path):
     with pytest.raises(InputError, match="truncated"):
         RecoilLibrary.load(path)
     content = {"kind": "library", "metadata": stored.metadata}
-    storage.write_archive(path, version=3, histograms=stored.histograms, **content)
+    storage.write_archive(path, version=99, histograms=stored.histograms, **content)
     with pytest.raises(InputError, match="newer"):
         RecoilLibrary.load(path)
     cut = {**stored.histograms, "recoil": stored.histograms["recoil"][:5, :, :]}
