@@ -1,4 +1,5 @@
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -25,3 +26,10 @@ def small_demo(tmp_path_factory):
     settings = write_demo(tmp_path_factory.mktemp("demo"), z_events=5000, w_events=40_000)
     settings.write_text(settings.read_text("utf-8") + SMALL, "utf-8")
     return settings.parent
+
+
+@pytest.fixture(autouse=True)
+def forget_coffeas_file_sizes():
+    """coffea keeps them by file name for the whole process, and tests reuse relative names."""
+    if executor := sys.modules.get("coffea.processor.executor"):
+        executor.DEFAULT_METADATA_CACHE.clear()
