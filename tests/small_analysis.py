@@ -18,6 +18,21 @@ events = 3000000
 replicas = 10
 events = 200000
 """
+# For tests that compare whole runs with each other. It ends in [fits], so a fit can be appended.
+TINY = """
+[library]
+pt_width = 5
+angles = 8
+recoil_width = 2
+response_events = 2000
+[templates]
+events = 200000
+[uncertainties]
+events = 10000
+replicas = 10
+[fits]
+mass_mt = [60, 90]
+"""
 BARE = {
     "library": {"pt_width": 1, "angles": 32, "recoil_width": 1, "response_events": 60_000},
     "templates": {"events": 2_000_000},

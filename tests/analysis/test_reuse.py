@@ -9,6 +9,7 @@ import hist
 import numpy as np
 import pytest
 import uproot
+from small_analysis import TINY
 from typer.testing import CliRunner
 
 from d0recoil import Analysis, InputError
@@ -20,20 +21,6 @@ from d0recoil.io import flat_columns, write_events
 from d0recoil.simulation import Generator
 
 pytestmark = pytest.mark.filterwarnings("ignore::d0recoil.AnalysisWarning")
-SMALL = """
-[library]
-pt_width = 5
-angles = 8
-recoil_width = 2
-response_events = 2000
-[templates]
-events = 200000
-[uncertainties]
-events = 10000
-replicas = 10
-[fits]
-mass_mt = [60, 90]
-"""
 OF_Z = {"Z events", "library", "check", "replicas", "variations"}
 ALL = {"W events", "acceptance", "templates", "control", *OF_Z}
 
@@ -41,7 +28,7 @@ ALL = {"W events", "acceptance", "templates", "control", *OF_Z}
 @pytest.fixture(scope="module")
 def first(tmp_path_factory):
     path = write_demo(tmp_path_factory.mktemp("reuse"), z_events=1000, w_events=3000)
-    path.write_text(path.read_text("utf-8") + SMALL, "utf-8")
+    path.write_text(path.read_text("utf-8") + TINY, "utf-8")
     analysis = Analysis.from_toml(path)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

@@ -6,6 +6,7 @@ import threading
 
 import numpy as np
 import pytest
+from small_analysis import TINY
 from typer.testing import CliRunner
 
 from d0recoil import Analysis, AnalysisWarning, InputError
@@ -20,27 +21,13 @@ distributed = pytest.importorskip("distributed")
 
 # Samples this small get warnings, which the results hold and the tests compare.
 pytestmark = pytest.mark.filterwarnings("ignore::d0recoil.AnalysisWarning")
-SMALL = """
-[library]
-pt_width = 5
-angles = 8
-recoil_width = 2
-response_events = 2000
-[templates]
-events = 200000
-[uncertainties]
-events = 10000
-replicas = 10
-[fits]
-mass_mt = [60, 90]
-mass_pt = [30, 48]
-"""
+SETTINGS = TINY + "mass_pt = [30, 48]\n"
 
 
 @pytest.fixture(scope="module")
 def settings(tmp_path_factory):
     path = write_demo(tmp_path_factory.mktemp("workers"), z_events=1000, w_events=3000)
-    path.write_text(path.read_text("utf-8") + SMALL, "utf-8")
+    path.write_text(path.read_text("utf-8") + SETTINGS, "utf-8")
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(w_simulation, "TASK", 10_000)  # many tasks from few events
         yield path
