@@ -7,17 +7,22 @@ import numpy as np
 import pytest
 from fitting import toy
 
+from d0recoil.detector import Detector
 from d0recoil.errors import AnalysisWarning
+from d0recoil.events import Selection
 from d0recoil.fitting import (
     Blinding,
     LineShape,
     Templates,
+    fill_templates,
     fit_all,
     fit_joint,
     fit_mass,
     fit_width,
     scores,
 )
+from d0recoil.recoil import ParameterizedRecoil
+from d0recoil.simulation import Generator
 from d0recoil.templates.binning import N_GROUPS
 
 
@@ -60,6 +65,26 @@ def test_smoothing_follows_a_sharp_edge_to_another_mass_and_width():
     moved = [shifts[1][name].value - each.value for name, each in shifts[0].items()]
     assert moved == pytest.approx([0.6, 0.6, 0.6, 0.3], abs=0.03)
     assert not fit_mass(toy.expected(small, 1e5)["mt"], toy.large_templates()).smoothed
+
+
+def test_smoothing_leaves_the_width_alone_where_the_mass_is_not_the_generated_one():
+    # At the LHC the peak reaches far into the tail, and the splines alone miss by 70 MeV here.
+    generator = Generator(collider="lhc8", fsr=False)
+    templates = fill_templates(
+        generator.w(1_000_000, rng=3),
+        Detector(preset="ideal", resolution={"constant": 0.02}),
+        ParameterizedRecoil(soft_variance=5),
+        line_shape=LineShape(mass=generator.mass, width=generator.width),
+        selection=Selection(lepton_eta=2.4, max_recoil=30),
+        rng=4,
+    )
+    values = {mass: templates.at("mt", mass).values(flow=True) for mass in (80.1, 80.7)}
+    low, high = (
+        fit_width(toy.from_values("mt", each / 3), templates, mass=mass)
+        for mass, each in values.items()
+    )
+    assert low.smoothed
+    assert high.value == pytest.approx(low.value, abs=0.025)
 
 
 def distorted(n, size):

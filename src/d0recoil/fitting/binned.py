@@ -146,19 +146,16 @@ class Binned:
             return None
         # Channels share the splines. That loses what their differences tell, but brings no bias.
         rows, centres = self._range, (self.edges[1:] + self.edges[:-1]) / 2
-        smoothed = SmoothMasses(
-            self._summed(self.fine)[rows], centres[rows], dispersion, self.templates
-        )
-        contents, reweighting = (
-            self._summed(self.fine)[rows].sum(axis=1),
-            self.templates.reweighting,
-        )
-        starts = self._cuts[self._cuts < rows.stop] - rows.start
-        steps = STEP * np.eye(2)[list(free)]
-        point = self.reference[:2]
-        slopes = [(reweighting(*point + h) - reweighting(*point - h)) / (2 * STEP) for h in steps]
+        matrix, reweighting = self._summed(self.fine)[rows], self.templates.reweighting
+        smoothed = SmoothMasses(matrix, centres[rows], dispersion, self.templates)
+        starts, point = self._cuts[self._cuts < rows.stop] - rows.start, self.reference[:2]
+        slopes = np.array(
+            [reweighting(*point + h) - reweighting(*point - h) for h in STEP * np.eye(2)]
+        ) / (2 * STEP)
+        smoothed.keep_slopes(matrix, dispersion, starts, slopes)
+        contents = matrix.sum(axis=1)
         smoothed.discount(
-            contents, min(smoothed.fake_share(contents, starts, each) for each in slopes)
+            contents, min(smoothed.fake_share(contents, starts, slopes[each]) for each in free)
         )
         return smoothed
 

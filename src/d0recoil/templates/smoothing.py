@@ -8,6 +8,7 @@ content, but shares it among the masses as
 
 where z stretches ln(x/m), v stretches ln(m/M), and a, b and c are penalised splines. The events
 themselves set the penalties (Wood and Fasiolo's Fellner-Schall update), so more events buy detail.
+No such form is exact, so a last tilt gives a fit the events' own slopes in mass and width.
 """
 
 from __future__ import annotations
@@ -25,6 +26,8 @@ _FAKE_INFORMATION, _FAKE_CURVATURE = 0.01, 0.1
 _INTERVALS = 24, 10, 8  # of a, b and c
 _ROWS, _MASSES = 45, 60  # at most, in the fit of the splines
 _REACH = 3.5  # of z and v
+_TILT_STEPS = 3
+_MISFIT = 0.2  # by which the splines' slopes may be off, however many the events
 
 
 def is_rough(
@@ -120,6 +123,35 @@ class SmoothMasses:
         v = np.tile(_stretched(log_m, 0.1), len(log_x))
         a, b, c = (_splines(*each) for each in zip((z, z, v), _INTERVALS, strict=True))
         return sparse.hstack([a, b.multiply(v[:, None]), c], format="csr")
+
+    def keep_slopes(
+        self, matrix: Floats, dispersion: float, starts: Integers, slopes: Floats
+    ) -> None:
+        """Tilt the shares until a fit's scores follow each parameter as the events' own do.
+
+        The fit's bins begin at the rows ``starts``, and ``slopes`` are the weights' derivatives.
+        The splines alone leave the tail of MT a tenth too slow in the mass, which biases the width.
+        """
+        sizes, contents = np.abs(matrix).sum(axis=1), matrix.sum(axis=1)
+        in_bins = np.add.reduceat(sizes, starts)[:, None] + 1e-300
+        scores = np.add.reduceat(sizes[:, None] * self.shares @ slopes.T, starts) / in_bins
+        scores = np.repeat(scores, np.diff(starts, append=len(matrix)), axis=0)
+        scores -= np.average(scores, axis=0, weights=sizes)
+        typical = np.sqrt(np.average(scores**2, axis=0, weights=sizes)) + 1e-300
+        spread = np.average(self.shares @ slopes.T**2, axis=0, weights=sizes)
+        # A tilt of 1 changes a bin's slope by about as much as the bins' slopes differ.
+        terms = np.einsum("xk,jm->xmkj", scores / typical, slopes * (typical / spread)[:, None])
+        terms, smooth = terms.reshape(*matrix.shape, -1), self.shares
+        tilt, penalty = np.zeros(terms.shape[-1]), dispersion / _MISFIT**2
+        for _ in range(_TILT_STEPS):
+            centred = terms - self.shares[:, None] @ terms
+            curvature = np.tensordot(centred.T * (self.shares.T * sizes), centred, ([2, 1], [0, 1]))
+            gradient = (
+                np.tensordot(matrix - contents[:, None] * self.shares, terms) - penalty * tilt
+            )
+            tilt += np.linalg.solve(curvature + penalty * np.eye(len(tilt)), gradient)
+            self.shares = smooth * np.exp(terms @ tilt)
+            self.shares /= self.shares.sum(axis=1, keepdims=True)
 
     def fake_share(self, contents: Floats, starts: Integers, slope: Floats) -> float:
         """The share of a fit's information that is the splines' own noise.
