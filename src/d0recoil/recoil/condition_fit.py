@@ -10,12 +10,22 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+from scipy import special
 
 from d0recoil._threads import single_threaded_blas
-from d0recoil._typing import Floats, Integers
+from d0recoil._typing import Booleans, Floats, Integers
 from d0recoil.errors import InputError
 from d0recoil.recoil.conditions import Conditions
-from d0recoil.recoil.trends import PT_SCALE, QUANTITIES, STEPS, Pair, Trends, evaluate, polar
+from d0recoil.recoil.trends import (
+    LINEAR,
+    PT_SCALE,
+    QUANTITIES,
+    STEPS,
+    Pair,
+    Trends,
+    evaluate,
+    polar,
+)
 
 # The priors' widths, for the constant, the function of pT, the slope in a condition (for each
 # standard deviation of it), its curvature, and its products with pT. The first row is for what the
@@ -23,6 +33,7 @@ from d0recoil.recoil.trends import PT_SCALE, QUANTITIES, STEPS, Pair, Trends, ev
 _OFFSET = np.array([[1.0, 0.02, 0.3, 0.15, 0.02], [0.15, 0.02, 0.04, 0.03, 0.01]])
 _RESPONSE = np.array([[1.0, 0.3, 0.05, 0.05, 0.05], [0.15, 0.25, 0.01, 0.02, 0.02]])
 _WIDTH = np.array([[2.0, 0.5, 0.2, 0.2, 0.15], [0.15, 0.15, 0.03, 0.025, 0.025]])
+_DIFFERENCES = (1.0, 0.3, 0.1)  # factors on the second rows, which the events choose among
 _USUAL_RESPONSE = 0.8
 _TAILS = 0.6  # an event tells this much less of a width than it would in a Gaussian
 _ROUNDS, _TOLERANCE = 40, 0.05  # the latter is the χ² of a round's steps
@@ -86,7 +97,9 @@ def fit_trends(
     def step(q: int, score: Floats, curvature: Floats) -> float:
         gradient, hessian = groups.sums(weight * score, size * curvature)
         old = current[q] - centre[q]
-        change = _solve(gradient, hessian, old, priors[q][:, kinds]) - old
+        # Jets surely change the response and the widths, but perhaps not how conditions act.
+        doubtful = (kinds >= LINEAR) | (q < 2)
+        change = _averaged(gradient, hessian, old, priors[q][:, kinds], doubtful) - old
         current[q] += change
         return float(np.einsum("ki,kij,kj->", change, hessian, change))
 
@@ -143,13 +156,26 @@ class _Groups:
         )
 
 
-def _solve(gradient: Floats, hessian: Floats, old: Floats, prior: Floats) -> Floats:
-    """One Newton step for all categories, each the sum of a shared part and its own."""
-    shared, own = np.diag(prior[0] ** -2.0), np.diag(prior[1] ** -2.0)
+def _averaged(
+    gradient: Floats, hessian: Floats, old: Floats, prior: Floats, doubtful: Booleans
+) -> Floats:
+    """One Newton step, averaged over how far the categories differ in the ``doubtful`` terms."""
     target = gradient + np.einsum("kij,kj->ki", hessian, old)
+    solutions, evidences = zip(
+        *(_solve(target, hessian, prior[0], prior[1] * x**doubtful) for x in _DIFFERENCES),
+        strict=True,
+    )
+    return np.tensordot(special.softmax(evidences), solutions, 1)
+
+
+def _solve(
+    target: Floats, hessian: Floats, shared_prior: Floats, own_prior: Floats
+) -> tuple[Floats, float]:
+    """Each category as a shared part plus its own, and the log evidence for these priors."""
+    own = np.diag(own_prior**-2.0)
     inverse = np.linalg.inv(hessian + own)
     alone = np.einsum("kij,kj->ki", inverse, target)
-    common = np.linalg.solve(
-        shared + (own @ inverse @ hessian).sum(axis=0), own @ alone.sum(axis=0)
-    )
-    return np.asarray(alone + inverse @ (own @ common))
+    curvature = np.diag(shared_prior**-2.0) + (own @ inverse @ hessian).sum(axis=0)
+    solution = alone + inverse @ (own @ np.linalg.solve(curvature, own @ alone.sum(axis=0)))
+    volume = np.linalg.slogdet(inverse @ own)[1].sum() - np.linalg.slogdet(curvature)[1]
+    return solution, float(np.sum(target * solution) + volume) / 2
