@@ -4,23 +4,26 @@ Data and simulation share their collisions and their top events, and the simulat
 pile-up are mistuned by weights. That leaves a noise of about a third of the statistical errors.
 """
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pytest
 from lhc_experiment import FITS, changed, chunks, columns, fitted, rewritten, shifts, without, write
 
+from d0recoil import Analysis
 from d0recoil.analysis import correction_stage
 from d0recoil.analysis.boson_stage import boson_pt
 from d0recoil.analysis.lepton_stage import lepton_calibration
 from d0recoil.analysis.refit_stage import photon_strength
+from d0recoil.analysis.seeds import stream
 from d0recoil.io import write_events
 from d0recoil.simulation.lhc_toy import LhcToy
 
 DATA = LhcToy(top_fraction=0.1)
 SIMULATION = DATA.simulation(boson_pt=False, pile_up=False).replace(lepton_scale=0.996)
 TOLERANCE = np.array([60, 80, 100, 120])  # MeV
-NO_BUDGET = {"budget": False}
+NO_BUDGET, REPLICAS = {"budget": False}, 10
 
 
 def with_weights(table):
@@ -45,7 +48,7 @@ def sections(tmp_path_factory):
         z_backgrounds=[found["z_backgrounds"][0] | {"fraction": 0.1, "uncertainty": 0.02}],
         library={"categories": {}},
         calibration={"mass_scaling": 0.0},
-        uncertainties={"replicas": 10},
+        uncertainties={"replicas": REPLICAS},
     )
 
 
@@ -112,6 +115,35 @@ def test_it_fails_without_either_part_of_the_correction(sections, stages, part, 
 def test_the_row_of_the_scale_is_its_error_times_the_mass(sections, stages, nominal):
     found = fitted(sections, lepton_calibration, stages).to_dict()
     assert row(nominal, "lepton_scale")[0] == pytest.approx(80.4e3 * found["scale_error"], rel=0.25)
+
+
+def with_stage(sections, stages, name, value, **changes):
+    """The fits if this stage had given this value."""
+    known = {k: v for k, v in stages.items() if "full" not in k}
+    known[name] = stages[name]._replace(value=value)
+    return fitted(changed(sections, **changes), earlier=known)
+
+
+def test_the_row_of_the_resolution_is_what_more_smearing_does(sections, stages, nominal):
+    # An error of the variance alone, and so large that its effect stands out from the noise.
+    name, error, found = "lepton calibration", 1e-3, stages["lepton calibration"].value
+    step = np.repeat([0, error, 0], [len(found.scale), len(found.scale), 1])
+    rough = with_stage(sections, stages, name, replace(found, covariance=np.outer(step, step)))
+    wider = with_stage(sections, stages, name, found.moved(0, error, 0), uncertainties=NO_BUDGET)
+    by_hand = shifts(wider["fits"], DATA) - shifts(nominal["fits"], DATA)
+    part = 1e3 * rough["budget"].shifts["lepton_resolution"]["resolution"]
+    assert part[3] == pytest.approx(by_hand[3], rel=0.25)
+
+
+def test_the_row_of_the_recoil_is_the_scatter_of_fits_with_its_replicas(sections, stages, nominal):
+    found, fits = stages["correction"].value, []
+    for each in found.correction.replicas(
+        REPLICAS, rng=stream(Analysis(**sections).seed, "replica")
+    ):
+        replica = found._replace(correction=each)
+        fits += [with_stage(sections, stages, "correction", replica, uncertainties=NO_BUDGET)]
+    by_hand = np.std([shifts(each["fits"], DATA) for each in fits], axis=0, ddof=1)
+    assert row(nominal, "recoil_statistics") == pytest.approx(by_hand, rel=0.15)
 
 
 def test_the_row_of_a_background_is_what_another_fraction_does(sections, moved, nominal):
