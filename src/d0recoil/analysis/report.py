@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import jinja2
+import matplotlib as mpl
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import TightLayoutEngine
 
@@ -29,13 +30,15 @@ FIGURES = (
     "library",
     "split_check",
 )
+# They would take nearly half of the time to draw a report.
+_NO_MINOR_TICKS: Any = {"xtick.minor.visible": False, "ytick.minor.visible": False}
 
 
 def write_report(folder: Path, result: Any, content: dict[str, Any]) -> set[str]:
     """Write figures/ and report.html, and return the names of the figures."""
     (folder / "figures").mkdir()
     pictures = {}
-    with plotting.figure_style():
+    with plotting.figure_style(), mpl.rc_context(_NO_MINOR_TICKS):
         for name, figure in _figures(result):
             figure.savefig(path := folder / "figures" / f"{name}.png", dpi=100)
             pictures[name] = base64.b64encode(path.read_bytes()).decode()

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from d0recoil._typing import Floats, Integers
 from d0recoil.calibration._peak_moments import Change, Comparison, quartiles
@@ -193,7 +193,7 @@ def fit_peaks(
 
 def warn_if_poor(chi2: float, ndf: int, what: str) -> None:
     # Millions of events show differences that are too small to matter.
-    if ndf > 0 and chi2 > 1.5 * ndf and stats.chi2.sf(chi2, ndf) < 1e-4:
+    if ndf > 0 and chi2 > 1.5 * ndf and special.chdtrc(ndf, chi2) < 1e-4:
         warn(
             f"After the calibration, the simulation's {what} still differs from the data's: "
             f"χ²/ndf = {chi2:.0f}/{ndf}. Look at its plot, and for a background that is missing."

@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from d0recoil._typing import Floats
 from d0recoil.calibration.boson_spectra import BINS, CENTRES, position
@@ -158,7 +158,7 @@ class BosonPtWeights:
             "transfer": self.transfer,
             "chi2": self.chi2,
             "ndf": self.ndf,
-            "p_value": float(stats.chi2.sf(self.chi2, max(self.ndf, 1))),
+            "p_value": float(special.chdtrc(max(self.ndf, 1), self.chi2)),
             "events": dict(zip(("data", "simulation"), self.events, strict=True)),
         }
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from d0recoil._typing import Floats
 from d0recoil.calibration.correction import LeptonCorrection
@@ -222,7 +222,7 @@ class LeptonCalibration:
             },
             "chi2": self.chi2,
             "ndf": self.ndf,
-            "p_value": float(stats.chi2.sf(self.chi2, max(self.ndf, 1))),
+            "p_value": float(special.chdtrc(max(self.ndf, 1), self.chi2)),
             "events": dict(zip(("data", "simulation"), self.events, strict=True)),
             "used": self.used,
             "data_smeared": float(self.shares @ (self.for_data.variance > 0)),

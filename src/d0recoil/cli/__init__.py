@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import gc
+
 import typer
 
 from d0recoil.cli import correct, export, files, measure, paper
@@ -36,5 +38,10 @@ for _function in (
 def main() -> None:
     """Run the command that the program's arguments name."""
     spell_out_symbols()
-    with stopping_cleanly():
-        app(prog_name="d0recoil")
+    # The libraries hold a million objects, and searching them for cycles would take 4 s of a run.
+    gc.set_threshold(20_000)
+    try:
+        with stopping_cleanly():
+            app(prog_name="d0recoil")
+    finally:
+        gc.freeze()
