@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 from pathlib import Path
@@ -5,6 +6,19 @@ from pathlib import Path
 import pytest
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # each core has its own process of tests
+gc.set_threshold(20_000)  # as the command line does
+
+# They go first, so that no process is left with a long file at the end.
+LONGEST = (
+    "test_tutorials.py", "test_closure.py", "test_run.py", "test_workers.py", "test_docs.py",
+    "test_fast_studies.py", "test_routes.py", "test_full_studies.py", "test_full_chain.py",
+)  # fmt: skip
+
+
+def pytest_collection_modifyitems(items):
+    places = {name: place for place, name in enumerate(LONGEST)}
+    items.sort(key=lambda item: places.get(item.path.name, len(places)))
 
 
 @pytest.fixture(scope="session")

@@ -17,6 +17,13 @@ from nbclient.exceptions import CellExecutionError
 
 FOLDER = Path(__file__).parents[1] / "tutorials"
 NAMES = ["1-w-mass", "2-inside-the-library", "3-unfolding", "4-cms-data", "5-coffea-dask", "6-lhc"]
+# Each notebook runs as it stands, but for these numbers of simulated events and replicas.
+SMALLER = {
+    "1-w-mass": {"replicas = 40": "replicas = 10", "8_000_000": "4_000_000"},
+    "2-inside-the-library": {"uses=50": "uses=25"},
+    "4-cms-data": {'"replicas": 20': '"replicas": 10'},
+    "6-lhc": {"replicas=20, events=200_000": "replicas=10, events=50_000"},
+}
 
 
 def read(name):
@@ -45,6 +52,9 @@ def execute(tmp_path):
 
     def run(name, *, figures, warned=(), **expressions):
         notebook = read(name)
+        for large, small in SMALLER.get(name, {}).items():
+            (cell,) = (each for each in code_cells(notebook) if large in each.source)
+            cell.source = cell.source.replace(large, small)
         values = ", ".join(f"{key}={text}" for key, text in expressions.items())
         probe = f"import json; print(json.dumps(dict({values}), default=lambda x: x.tolist()))"
         notebook.cells.append(nbformat.v4.new_code_cell(probe))

@@ -392,7 +392,7 @@ def test_z_files_with_a_cut_on_the_recoil_are_noticed(small_demo):
 
 def test_cms_open_data(data_dir):
     analysis = Analysis.from_toml(data_dir / "cms-2012-singlemu" / "analysis.toml")
-    smaller = {"library": {"response_events": 60_000}, "templates": {"events": 1_000_000}}
+    smaller = {"library": BARE["library"], "templates": {"events": 1_000_000}}
     result = run_quietly(
         analysis.replace(**smaller, uncertainties={"replicas": 10, "events": 100_000})
     )

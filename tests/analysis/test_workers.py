@@ -80,7 +80,15 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_result(settings, one_threa
     assert_identical(result, one_thread)
 
 
-def test_the_command_takes_the_address_of_a_cluster(settings, one_thread, client, tmp_path):
+def test_with_the_address_of_a_cluster_no_event_passes_through_the_client(
+    settings, one_thread, client, tmp_path, monkeypatch
+):
+    def refuse(*_, **__):
+        raise AssertionError("The client touched events.")
+
+    # The workers are other processes, where these stay whole.
+    monkeypatch.setattr("uproot.open", refuse)
+    monkeypatch.setattr("d0recoil.analysis.passes.FirstEvents.__init__", refuse)
     arguments = ["run", str(settings), "--out", str(tmp_path)]
     with distributed.get_task_stream(client) as stream:
         outcome = CliRunner().invoke(app, [*arguments, "--scheduler", client.scheduler.address])
@@ -88,16 +96,6 @@ def test_the_command_takes_the_address_of_a_cluster(settings, one_thread, client
     assert len(stream.data) > 20
     expected = json.loads(json.dumps(one_thread.to_dict()))
     assert json.loads((tmp_path / "result.json").read_text()) == expected
-
-
-def test_no_event_passes_through_the_client(settings, one_thread, client, monkeypatch):
-    def refuse(*_, **__):
-        raise AssertionError("The client touched events.")
-
-    # The workers are other processes, where these stay whole.
-    monkeypatch.setattr("uproot.open", refuse)
-    monkeypatch.setattr("d0recoil.analysis.passes.FirstEvents.__init__", refuse)
-    assert_identical(Analysis.from_toml(settings).run(scheduler=client), one_thread)
 
 
 def test_a_warning_on_a_worker_reaches_the_user(client):

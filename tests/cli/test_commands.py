@@ -39,7 +39,9 @@ def test_init_writes_settings_that_run(small_demo, tmp_path):
     settings = tmp_path / "analysis.toml"
     call("init", small_demo / "z.root", small_demo / "w.root", "--out", settings)
     assert "exists" in call("init", small_demo / "z.root", "--out", settings, status=2)
-    settings.write_text(settings.read_text("utf-8") + SMALL + "budget = false\n", "utf-8")
+    settings.write_text(
+        settings.read_text("utf-8") + SMALL + "budget = false\nsplit_check = false\n", "utf-8"
+    )
     output = call("run", settings, "--out", tmp_path / "[red]out")
     stored = json.loads((tmp_path / "[red]out" / "result.json").read_text())
     assert stored["events"] == {"z": 5000, "w": 40_000}

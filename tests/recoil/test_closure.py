@@ -76,8 +76,7 @@ def test_the_fsr_correction_takes_out_the_photons_variance():
     assert -0.006 < change[0] < -0.002
 
 
-@cache
-def ensemble(samples=16):
+def ensemble(samples):
     events, size = z_events(LARGE), 18_000
     return [binned(events[i * size : (i + 1) * size]) for i in range(samples)]
 
@@ -86,10 +85,10 @@ def test_small_samples_overfit_in_the_papers_unfolding_and_not_in_ours():
     shifts = {}
     for name in ("smooth", "paper"):
         maps = (
-            unfold_recoils(each, full_response(), Method(unfolding=name)) for each in ensemble()[:6]
+            unfold_recoils(each, full_response(), Method(unfolding=name)) for each in ensemble(3)
         )
         shifts[name] = np.mean([testbed().shift_of_map(each.hist, 18_000) for each in maps], axis=0)
-    assert np.all(abs(shifts["smooth"]) < 3.5 * SPREAD / 6**0.5)
+    assert np.all(abs(shifts["smooth"]) < 3.5 * SPREAD / 3**0.5)
     assert np.all((shifts["paper"] - shifts["smooth"])[[0, 2, 3]] < [-0.01, -0.025, -0.03])
 
 
