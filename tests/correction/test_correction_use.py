@@ -159,3 +159,44 @@ def test_the_report_shows_the_correction_at_work():
     assert "&lt;b&gt;" in replace(made, backgrounds={"<b>": 0.1})._repr_html_()
     with pytest.raises(InputError, match="no report"):
         next(made.replicas(1)).plot()
+
+
+def as_w(events):
+    """The boson, the recoil, MET and a lepton, as complex numbers."""
+    boson, u = number(events.boson), number(events.recoil)
+    lepton = boson / 2 + 35 * np.exp(1j * np.arange(len(u)))
+    return {"boson": boson, "u": u, "-u": -u, "met": -u - lepton, "-met": u + lepton, "l": lepton}
+
+
+@pytest.mark.filterwarnings("ignore:.*is extrapolated")
+@pytest.mark.parametrize(
+    ("call", "order", "slip"),
+    [
+        ("apply", "boson -u", "the recoil has the wrong sign"),
+        ("apply", "u boson", "swapped"),
+        ("met", "boson met l", "swapped"),
+        ("met", "met l boson", "swapped"),
+        ("met", "-met boson l", "MET has the wrong sign"),
+        ("met", "u boson l", "in place of MET"),
+    ],
+)
+def test_a_slip_in_the_arguments_is_named(call, order, slip):
+    given = [vector(as_w(EVENTS)[name]) for name in order.split()]
+    with pytest.warns(AnalysisWarning, match=slip):
+        getattr(correction(), call)(*given, conditions=columns(EVENTS))
+
+
+@pytest.mark.filterwarnings("ignore:.*is extrapolated")
+@pytest.mark.parametrize(
+    ("name", "low", "high"),
+    [("u", 0, 5), ("u", 0, 15), ("u", 20, np.inf), ("met", 45, np.inf), ("boson", 0, 5)],
+)
+def test_a_cut_is_not_taken_for_a_slip(name, low, high, recwarn):
+    w = as_w(EVENTS)
+    kept = (low < abs(w[name])) & (abs(w[name]) < high)
+    boson, u, met, lepton = (vector(w[each][kept]) for each in ("boson", "u", "met", "l"))
+    given = {key: np.asarray(values)[kept] for key, values in columns(EVENTS).items()}
+    correction().apply(boson, u, conditions=given)
+    correction().met(met, boson, lepton, conditions=given)
+    assert kept.sum() > 50
+    assert not [each for each in recwarn if "it seems" in str(each.message)]

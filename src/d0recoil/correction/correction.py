@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any
 
 import awkward as ak
@@ -14,6 +15,7 @@ from d0recoil._html import html_table
 from d0recoil._typing import Booleans, Floats, Seed
 from d0recoil.correction import archive
 from d0recoil.correction._loops import survey
+from d0recoil.correction.arguments import check_arguments, shape
 from d0recoil.correction.fit import Fit
 from d0recoil.correction.posterior import replica_posterior
 from d0recoil.correction.recoil_map import RecoilMap, read_only
@@ -25,19 +27,6 @@ from d0recoil.kinematics import momenta
 from d0recoil.recoil.conditions import Conditions
 
 _MANY = 0.05  # a sound sample has a few events out of range. This share of them gets a warning
-_ABSURD = 1000.0  # GeV, for the typical excess of the recoil over the boson's pT
-
-
-def _check_unit(boson: Any, recoil: Any) -> None:
-    """A boson in MeV is out of range, but a recoil in MeV would pass for a far tail."""
-    some = slice(None, None, len(boson[0]) // 100 + 1)
-    pt, u = (np.hypot(x[some], y[some]) for x, y in (boson, recoil))
-    far = u > _ABSURD + 2 * pt
-    if np.count_nonzero(far) > 0.6 * np.count_nonzero(np.isfinite(u + pt)):
-        warn(
-            f"Most recoils are far larger than their boson's pT, at about {np.median(u[far]):,.0f} "
-            "GeV, so their correction is wrong. MET and all other momenta must be in GeV."
-        )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -179,11 +168,11 @@ class RecoilCorrection:
         true, (x, y) = transverse(boson), transverse(met)
         require_length("MET", len(x), len(true[0]))
         seen = summed(visible, len(x))
-        ux, uy, marked = self._corrected(true, (-x - seen[0], -y - seen[1]), conditions)
+        ux, uy, marked = self._corrected(true, (-x - seen[0], -y - seen[1]), conditions, seen)
         return momenta(px=-ux - seen[0], py=-uy - seen[1], extrapolated=marked)
 
     def _corrected(
-        self, boson: Any, recoil: Any, given: Mapping[str, Any] | None
+        self, boson: Any, recoil: Any, given: Mapping[str, Any] | None, seen: Floats | None = None
     ) -> tuple[Floats, Floats, Booleans]:
         size, known = len(boson[0]), self.conditions
         values, limits = known.read(given, size), np.reshape(list(self.ranges.values()), (-1, 2))
@@ -199,8 +188,12 @@ class RecoilCorrection:
                 f"{count:,} of {size:,} events lie outside what the Z events cover, so their "
                 f"correction is extrapolated. It covers {self._coverage()}. Momenta must be in GeV."
             )
-        _check_unit(boson, recoil)
+        check_arguments(self.recoil_map.old, self._shape, (boson, recoil, seen), values, category)
         return new[0], new[1], marked
+
+    @cached_property
+    def _shape(self) -> Floats:
+        return shape(self.residuals[2:4], self.residuals[1], self.residuals[0])
 
     @property
     def ranges(self) -> dict[str, tuple[float, float]]:
