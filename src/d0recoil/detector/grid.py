@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from functools import lru_cache
 from typing import Annotated, Any, NamedTuple, Self
 
@@ -12,7 +11,7 @@ from pydantic import Field, model_validator
 from d0recoil._jit import kernel
 from d0recoil._settings import Settings
 from d0recoil._typing import Floats
-from d0recoil.detector.table import MAX_BINS, Segments, Table, edges_of, evaluate, segments
+from d0recoil.detector.table import MAX_BINS, Segments, Table, as_keys, evaluate, segments
 from d0recoil.kinematics import column
 
 _Numbers = Annotated[tuple[float, ...], Field(min_length=1, max_length=MAX_BINS + 1)]
@@ -40,13 +39,7 @@ class Table2D(Settings):
     @model_validator(mode="wrap")
     @classmethod
     def _accept_histogram(cls, data: Any, handler: Any) -> Any:
-        if isinstance(data, Mapping) or not hasattr(data, "axes"):
-            return handler(data)
-        if len(data.axes) != 2:
-            raise ValueError(f"expected the axes u∥ and pT, but the histogram has {len(data.axes)}")
-        u_parallel, pt = map(edges_of, data.axes)
-        values = np.asarray(data.values()).tolist()
-        return handler({"u_parallel": u_parallel, "pt": pt, "values": values})
+        return handler(as_keys(data, ["u_parallel", "pt"], "the axes u∥ and pT"))
 
     @model_validator(mode="after")
     def _check_shape(self) -> Self:

@@ -34,12 +34,7 @@ class Table(Settings):
     @model_validator(mode="wrap")
     @classmethod
     def _accept_histogram(cls, data: Any, handler: Any) -> Any:
-        if isinstance(data, Mapping) or not hasattr(data, "axes"):
-            return handler(data)
-        if len(data.axes) != 1:
-            raise ValueError(f"a table has one axis, but this histogram has {len(data.axes)}")
-        values = np.asarray(data.values()).tolist()
-        return handler({"edges": edges_of(data.axes[0]), "values": values})
+        return handler(as_keys(data, ["edges"], "one axis"))
 
     @model_validator(mode="after")
     def _check_shape(self) -> Self:
@@ -91,8 +86,17 @@ class Table(Settings):
         return self.replace(values=np.asarray(values).tolist())
 
 
-def edges_of(axis: Any) -> list[float]:
-    """Those of a UHI axis."""
+def as_keys(data: Any, axes: list[str], in_words: str) -> Any:
+    """A UHI histogram as its ``values`` and the edges of these axes. Anything else stays."""
+    if isinstance(data, Mapping) or not hasattr(data, "axes"):
+        return data
+    if len(data.axes) != len(axes):
+        raise ValueError(f"this table has {in_words}, but the histogram has {len(data.axes)}")
+    edges = dict(zip(axes, map(_edges, data.axes), strict=True))
+    return {**edges, "values": np.asarray(data.values()).tolist()}
+
+
+def _edges(axis: Any) -> list[float]:
     bins = np.array([tuple(each) for each in axis], dtype=float)
     # The outer values hold without end in any case, so infinite outer edges add nothing.
     return list(np.nan_to_num([*bins[:, 0], bins[-1, 1]], posinf=1e30, neginf=-1e30).tolist())
