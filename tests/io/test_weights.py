@@ -120,3 +120,13 @@ def test_chunks_in_memory_add_up_to_the_same_notices():
     unused, mixed = (tally(W | {"puWeight": RATIOS[:, 0]}) + tally(puppi)).notices()
     assert "puWeight are not used" in unused
     assert "different kinds of MET" in mixed
+
+
+@pytest.mark.parametrize("absolute", [True, False])
+def test_first_rows_of_weight_one_leave_the_divisor_open(tmp_path, absolute):
+    rows = {name: np.resize(values, 1200) for name, values in W.items()}
+    weight, ratios = np.where(np.arange(1200) < 1100, 1.0, -1.0), np.resize(RATIOS, (1200, 3))
+    given = ratios * weight[:, None] if absolute else ratios
+    path = store(tmp_path, "ttree", rows | {"weight": weight, "all": ak.from_regular(given)})
+    events, _ = gather(read_w(Sample(files=path, weight_sets={"pdf": "all"}), chunk_size=500))
+    assert np.allclose(ak.to_numpy(events.pdf), ratios)

@@ -167,7 +167,10 @@ class WeightColumns(NamedTuple):
         return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
 
     def settled(self, table: Mapping[str, Any]) -> Self:
-        """With the one nominal weight that the weights in these rows follow most closely."""
+        """With the nominal weight that the weights in these rows follow most closely.
+
+        Candidates that are equal in these rows all stay, for other rows to tell apart.
+        """
         if self.known or not (values := self._table(table)).size:
             return self
         distances = []
@@ -181,7 +184,8 @@ class WeightColumns(NamedTuple):
                 f"The weights {self.name!r} are close neither to 1, as ratios are, nor to the "
                 'event\'s weight. Set nominal to the column that they replace, or to "1".'
             )
-        return self._replace(nominals=[self.nominals[int(np.argmin(distances))]], known=True)
+        best = [x for x, d in zip(self.nominals, distances, strict=True) if d == min(distances)]
+        return self._replace(nominals=best, known=len(best) == 1)
 
     def __call__(self, table: Mapping[str, Any]) -> Numbers:
         values, nominal = self._table(table), self.settled(table).nominals[0]
