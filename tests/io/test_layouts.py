@@ -17,6 +17,9 @@ from event_samples import assert_same, columns_of, gather, lhe_file, store
 from d0recoil.errors import AnalysisWarning, InputError
 from d0recoil.events import Selection, w_events, z_events_from_leptons
 from d0recoil.io import Sample, describe_files, read_generator, read_w, read_z
+from d0recoil.parsing.naming import Names
+from d0recoil.parsing.plan import Plan, Request
+from d0recoil.parsing.reader import Reader
 
 CUTS = Selection()
 W = columns_of("l")
@@ -219,3 +222,20 @@ def test_a_url_is_read_or_the_missing_package_is_named(tmp_path, address, monkey
     monkeypatch.setitem(sys.modules, "XRootD", None)
     with pytest.raises(InputError, match=r"missing\. Run: pip install fsspec-xrootd xrootd$"):
         list(read_w(Sample(files=f"root://{address}//a.root")))
+
+
+def test_a_sample_that_names_no_leptons_is_read_like_the_data():
+    data = Reader(
+        leptons="Muon",
+        lepton_cut="tightId",
+        cut="trigger",
+        columns={"met_pt": "PuppiMET_pt", "weight": "prescale"},
+    )
+    muons = [f"Muon_{part}" for part in ("pt", "eta", "phi", "charge", "tightId")]
+    others = ["MET_pt", "MET_phi", "PuppiMET_pt", "PuppiMET_phi", "genWeight", "trigger"]
+    request = Request("W", like=data)
+    found = set(Plan.of(Reader(), request, Names(muons + others)).needed())
+    assert found == {*muons, *others[2:]}
+    flat = ["l_pt", "l_eta", "l_phi"]
+    found = set(Plan.of(Reader(), request, Names(flat + muons + others)).needed())
+    assert found == {*flat, "MET_pt", "MET_phi", "genWeight"}

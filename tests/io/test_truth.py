@@ -144,3 +144,26 @@ def test_nanoaod_gives_the_visible_part_that_its_status_flags_mark(data_dir):
     miss = np.abs(bare.px + 1j * bare.py - ak.sum(pt * np.exp(1j * phi), axis=1))
     assert ak.sum(ak.any(of_taus, axis=1)) == 18
     assert ak.max(miss[ak.num(pt) > 0]) < 0.7  # rounding: 0.004 in φ, for taus of up to 90 GeV
+
+
+def test_masses_that_nanoaod_rounded_are_spread_over_their_steps(tmp_path):
+    rng, size = np.random.default_rng(3), 40_000
+    true = 80.398 + 1.04 * np.tan(np.linspace(-1.4, 1.4, size))
+    stored = np.where(np.arange(size) % 100, np.round(4 * true) / 4, true).astype(np.float32)
+    pt, phi = rng.integers(256, 512, (2, size)) / [[16], [256]]  # with the 8 bits that are kept
+    rows = {"pt": [pt, 40, 40], "eta": [0, 0, 0], "phi": [phi, 0, 3], "mass": [stored, 0, 0]}
+    rows |= {"pdgId": [24, -13, 14], "status": [62, 1, 1], "genPartIdxMother": [-1, 0, 0]}
+    columns = {
+        f"GenPart_{name}": ak.from_regular(np.column_stack(np.broadcast_arrays(pt, *row)[1:]))
+        for name, row in rows.items()
+    }
+    flat = {name: np.resize(values, size) for name, values in columns_of("l").items()}
+    sample = Sample(files=store(tmp_path, "parquet", columns | flat), truth=True)
+    mass = np.asarray(gather(read_w(sample))[0].boson_mass)
+    assert np.all(abs(mass - stored) < 0.12501)
+    np.testing.assert_allclose(mass[::100], stored[::100])
+    edges = 80.398 + 0.05 * np.arange(-60, 61)
+    found, expected = (np.histogram(each, edges)[0] for each in (mass, true))
+    assert np.sum((found - expected) ** 2 / expected) < 1.3 * len(expected)
+    generated, _ = gather(read_generator(Sample(files=store(tmp_path, "parquet", columns, "g"))))
+    np.testing.assert_allclose(generated.boson.mass, mass)

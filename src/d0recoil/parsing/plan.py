@@ -32,6 +32,7 @@ from d0recoil.parsing.weights import WeightColumns
 
 Lepton = Literal["electron", "muon"]
 _LISTED = (f"{COLLECTION}_", "photon_", "GenPart_", "l_", "l1_", "l2_", "nu_")  # keep their lists
+_BALANCES = ("met_", "u_", "recoil_", "sum_et")
 _NO_PT = 0.01  # GeV; rounding leaves a rebuilt boson a little
 
 
@@ -45,6 +46,7 @@ class Request:
     generator: bool = False
     lepton: Lepton | None = None  # of the decays to take from a list of particles
     wanted: tuple[tuple[str, str], ...] = ()  # entries of columns, for a table that can give them
+    like: Reader | None = None  # the data's, for a sample that names no leptons of its own
 
     def __post_init__(self) -> None:
         if self.boson not in GENERATED:
@@ -66,6 +68,25 @@ def _with_truth_counts(chunk: Chunk) -> Chunk:
     return chunk._replace(counts={"at_rest": int(at_rest), "photons": photons})
 
 
+def _has_flat_leptons(matched: Mapping[str, str]) -> bool:
+    return any(name.startswith(("l_", "l1_")) and name in KNOWN for name in matched)
+
+
+def _completed(reader: Reader, like: Reader | None, names: Names) -> Reader:
+    """With the data's collection, cuts and MET, where the reader would find no leptons at all."""
+    if reader.leptons or not (like and like.leptons):
+        return reader
+    if _has_flat_leptons(match_columns(reader, names)):
+        return reader
+    has_met = any(name.startswith(_BALANCES) for name in reader.columns)
+    shared = (f"{COLLECTION}_", *(() if has_met else _BALANCES))
+    return reader.replace(
+        **like.model_dump(include={"leptons", "lepton_cut", "lepton_veto"}),
+        cut=reader.cut or like.cut,
+        columns={k: x for k, x in like.columns.items() if k.startswith(shared)} | reader.columns,
+    )
+
+
 def choose_layout(
     reader: Reader, request: Request, matched: Mapping[str, str], names: Names
 ) -> Layout:
@@ -75,8 +96,7 @@ def choose_layout(
     if request.generator:
         if reader.leptons is not None:
             raise InputError("A generator sample takes no setting leptons. Remove it.")
-        flat = any(name.startswith(("l_", "l1_")) and name in KNOWN for name in matched)
-        if not flat and (particles := genpart_names(names)):
+        if not _has_flat_leptons(matched) and (particles := genpart_names(names)):
             required = (*particles, *(name for name in named if name not in KNOWN))
             optional = ("weight",) if "weight" in matched else ()
             return Layout(f"generator {request.boson}", (), required, optional)
@@ -114,6 +134,7 @@ class Plan:
         cls, reader: Reader, request: Request, names: Names, without: Collection[str] = ()
     ) -> Plan:
         """``without`` names optional columns to leave out, beside those that the reader ignores."""
+        reader = _completed(reader, request.like, names)
         for name, text in request.wanted:
             with suppress(InputError):
                 Formula.of(text, names, "columns")
@@ -201,14 +222,15 @@ class Plan:
         if (cut := self.cuts.get("cut")) and cut.tree:
             cuts["cut"] = passing_events(cut.tree, cut.arguments(table))
         if not self.layout.leptons:
-            return self.request.decays(genpart_events(columns, self.units), cuts)
+            return self.request.decays(genpart_events(columns, self.units, unround=True), cuts)
         own = check or UnitCheck(self.units)
         own.add({name: values for name, values in columns.items() if name in KNOWN})
         if check is None:
             own.conclude()
         if not self.truth:
             return self._records(table, columns, cuts)
-        particles = genpart_events({k: each(table) for k, each in self.truth.items()}, self.units)
+        listed = {name: formula(table) for name, formula in self.truth.items()}
+        particles = genpart_events(listed, self.units, unround=True)
         truth, found = truth_columns(particles, self.request.boson, self.units)
         if "boson_pt" in columns:
             del truth["boson_px"], truth["boson_py"]
