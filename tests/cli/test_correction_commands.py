@@ -62,6 +62,7 @@ def test_init_tells_data_from_simulation_and_background(lhc, tmp_path):
     assert found.calibration.lepton
     assert found.calibration.boson_pt
     assert found.channels.charge
+    assert list(found.fits.ranges) == ["mass_mt", "mass_pt", "mass_met", "width_mt"]
     assert found.uncertainties.w_like
     assert (found.selection.lepton_eta, found.z_backgrounds) == (2.4, ())
     assert found.w_simulation.mass == pytest.approx(80.35, abs=0.045)  # 2.5 σ

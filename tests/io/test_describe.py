@@ -89,3 +89,31 @@ def test_a_file_that_needs_other_settings_is_not_mixed_in(tmp_path):
 def test_nothing_usable_is_an_error(tmp_path):
     with pytest.raises(InputError, match=r"for Z events\. The recoil needs MET"):
         settings_for([store(tmp_path, "csv", columns_of("l1", "l2", met=False))], tmp_path)
+
+
+def atlas_z(folder, name, flavour, *truth):
+    """Lepton pairs on the Z peak, with these of the columns of the true boson."""
+    one = np.ones(2400)
+    mass = 91.2 + 1.25 * np.tan(np.linspace(-1.4, 1.4, len(one)))
+    pairs = {"pt": (mass / 2, mass / 2), "eta": (0, 0), "phi": (0, 3.14), "charge": (1, -1)}
+    pairs["type"] = flavour, flavour
+    columns = {
+        f"lep_{part}": ak.from_regular(np.column_stack([x * one for x in pair]))
+        for part, pair in pairs.items()
+    }
+    true = {"boson_pt": 5 * one, "boson_phi": one, "boson_mass": mass}
+    columns |= {"met": 10 * one, "met_phi": one} | {name: true[name] for name in truth}
+    return store(folder, "ttree", columns, name)
+
+
+def test_a_simulation_of_the_other_flavour_does_not_displace_the_right_one(tmp_path):
+    truth = "boson_pt", "boson_phi", "boson_mass"
+    paths = [atlas_z(tmp_path, "data", 13), atlas_z(tmp_path, "ee", 11, *truth)]
+    settings = settings_for([*paths, atlas_z(tmp_path, "mumu", 13, *truth)], tmp_path)
+    assert "mumu.root" in settings["z_simulation"]["files"]
+    assert settings["z_simulation"]["lepton_cut"] == settings["z"]["lepton_cut"]
+
+
+def test_lepton_pairs_tell_a_z_simulation_that_has_no_true_mass(tmp_path):
+    paths = [atlas_z(tmp_path, "data", 13), atlas_z(tmp_path, "dy", 13, "boson_pt", "boson_phi")]
+    assert settings_for(paths, tmp_path)["z_simulation"]["files"] == ["dy.root"]

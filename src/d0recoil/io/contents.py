@@ -29,6 +29,7 @@ _ROWS, _MASS_ROWS, _FEWEST_MASSES = 5000, 3_000_000, 2000
 _VERTICES = ("npv", "PV_npvs", "npvs", "nvtx", "n_vtx", "nvertices", "NPrimaryVertices", "pvxp_n")
 _JET_COUNTS = ("njets", "n_jets", "njet", "jet_n")
 _JET_PT = 30  # GeV
+_MANY_PAIRS = 0.1  # a share of events with two hard leptons that no W sample has
 _FEWEST_PAIRS, _REAL_MET = 30, 40.0  # GeV; a median that pile-up alone does not reach
 # NanoAOD's jets include the leptons, which would put Z and W events into different categories.
 _NO_LEPTON = "(Jet_muEF < 0.5) & (Jet_chEmEF < 0.5)"
@@ -155,7 +156,10 @@ def look_inside(
         if found.process is None and found.line_shape:
             found.process = "Z" if float(found.line_shape["mass"].value) > 86 else "W"
         plan = Plan.of(Reader(**settings), Request(boson, Selection(lepton_eta=5)), names)
-        events = plan.convert(next(rows.table.chunks(plan.needed(), _ROWS))).events
+        chunk = plan.convert(next(rows.table.chunks(plan.needed(), _ROWS)))
+        events = chunk.events
+        if flat_truth and boson == "Z" and len(events) > _MANY_PAIRS * len(chunk.passed):
+            found.process = found.process or "Z"
         if "l_charge" in events.fields:
             found.has_charge = bool(np.isfinite(column(events["l_charge"])).all())
         if boson == "Z" and len(events) >= _FEWEST_PAIRS:

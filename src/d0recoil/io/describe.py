@@ -56,6 +56,9 @@ max_recoil = 30  # GUESS: wider than the default, for the LHC's broader recoil
 [fits]
 mass_mt = [60, 100]  # GUESS: the ranges to fit, in GeV
 mass_pt = [30, 48]  # GUESS"""
+_LHC_TAILS = """\
+mass_met = [30, 48]  # GUESS
+width_mt = [100, 200]  # GUESS. Without it, the mass fits take the simulation's width"""
 _DEFAULT_CUTS = """\
 [selection]
 lepton_eta = 1.05  # GUESS: a central calorimeter
@@ -275,7 +278,8 @@ def _blocks(sections: dict[str, list[Entry]]) -> Iterator[list[str]]:
             '[detector]\npreset = "d0"  # GUESS: the files name none' if simulated else _DEFAULTS
         ]
     if lhc or simulated:
-        yield [_LHC_CUTS.format(eta=eta) if lhc else _DEFAULT_CUTS]
+        tails = [_LHC_TAILS] * bool(lhc and simulated)  # they need a recoil that fits the data
+        yield [_LHC_CUTS.format(eta=eta) if lhc else _DEFAULT_CUTS, *tails]
     if conditions:
         yield ["[library]", *(_CONDITIONS[name] for name in conditions)]
     if simulated:

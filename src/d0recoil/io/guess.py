@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -150,8 +150,10 @@ def _guess_collection(guess: Guess, rows: FirstRows, data: Guess | None) -> None
         reason = "as in the data" if data else "the collection with the most hard leptons"
         guess.assume("leptons", prefix, reason)
         guess.lepton, cut = experiments.identification(rows, prefix, data.lepton if data else None)
-        if data and (own := data.settings.get("lepton_cut")) and rows.filled([own]):
-            cut = own
+        if data and (own := data.settings.get("lepton_cut")):
+            with suppress(InputError):  # Even if no lepton passes: the file has the other flavour.
+                rows(own)
+                cut = own
         if cut:
             guess.assume("lepton_cut", cut, "a common identification")
         guess.collider = experiments.collider(rows, prefix)
