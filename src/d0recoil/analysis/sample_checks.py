@@ -18,10 +18,12 @@ from d0recoil.analysis.passes import failures, sample_checks
 from d0recoil.analysis.reading import request, samples
 from d0recoil.analysis.refit_stage import tuning
 from d0recoil.analysis.run import Run, shared
+from d0recoil.analysis.settings import AnalysisSettings
 from d0recoil.checks import Finding, RecoilCheck, RecoilControl, SampleChecks, recoil_check
 from d0recoil.detector import Detector
 from d0recoil.errors import InputError, warn
 from d0recoil.events import Selection, select_w
+from d0recoil.parsing.layout import COLLECTION
 from d0recoil.parsing.tally import added
 from d0recoil.recoil import RecoilModel
 from d0recoil.simulation import simulate_w
@@ -36,6 +38,14 @@ _ROLES: dict[str, Any] = {
 _CONTROL_EVENTS, _CONTROL_STRIDE = 500_000, 4
 
 
+def _is_jagged(chunks: Chunks) -> bool:
+    """By its own settings, or by the data's where its files have no flat leptons."""
+    if chunks.sample.leptons or not (chunks.request.like and chunks.request.like.leptons):
+        return bool(chunks.sample.leptons)
+    plans = (each.plan for each in chunks.pieces("Opening the files"))
+    return any(plan and COLLECTION in plan.layout.leptons for plan in plans)
+
+
 @shared
 def watched(run: Run) -> dict[str, Chunks]:
     """The samples whose checks are filled beside whichever pass reads them first."""
@@ -47,14 +57,21 @@ def watched(run: Run) -> dict[str, Chunks]:
         found.pop("w_simulation", None)
     found = {name: each for name, each in found.items() if name in _ROLES and name != "w"}
     for name, chunks in found.items():
-        options = (
-            _ROLES[name],
-            settings.selection,
-            settings.detector.radius,
-            bool(chunks.sample.leptons),
-        )
+        options = _ROLES[name], settings.selection, settings.detector.radius, _is_jagged(chunks)
         chunks.beside["checks"] = partial(sample_checks, *options)
     return found
+
+
+def built_in_notice(settings: AnalysisSettings) -> str | None:
+    """Who gives a simulation expects the templates to have its physics."""
+    if settings.z_simulation is None or settings.uses_z_simulation_for_pt:
+        return None
+    return (
+        "The templates take nothing from [z_simulation]. They come from the built-in generator, "
+        f'with collider = "{settings.generator.collider}" and lepton = '
+        f'"{settings.generator.lepton}". If your W bosons are made or decay otherwise, the mass '
+        "can be off by hundreds of MeV. Add [w_simulation], or files in [generator]."
+    )
 
 
 def findings(run: Run) -> dict[str, list[Finding]]:
@@ -75,6 +92,7 @@ def findings(run: Run) -> dict[str, list[Finding]]:
             found[name].append(checks[name].shared_with(checks[f"{name}_simulation"]))
     for name, each in found.items():
         warn(*failures(checks[name], each))
+    warn(built_in_notice(settings) if run.stages else None)
     return found
 
 
