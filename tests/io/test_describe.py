@@ -114,6 +114,15 @@ def test_a_simulation_of_the_other_flavour_does_not_displace_the_right_one(tmp_p
     assert settings["z_simulation"]["lepton_cut"] == settings["z"]["lepton_cut"]
 
 
+def test_a_simulation_whose_genpart_has_no_mothers_is_not_mixed_with_data(tmp_path):
+    paths = [
+        store(tmp_path, "ttree", W | {"GenPart_pt": ak.singletons(W["l_pt"])}, "simulated"),
+        store(tmp_path, "ttree", W, "data"),
+    ]
+    with pytest.warns(AnalysisWarning, match="simulated.root: its events are simulated"):
+        assert settings_for(paths, tmp_path)["w"]["files"] == ["data.root"]
+
+
 def test_lepton_pairs_tell_a_z_simulation_that_has_no_true_mass(tmp_path):
     paths = [atlas_z(tmp_path, "data", 13), atlas_z(tmp_path, "dy", 13, "boson_pt", "boson_phi")]
     assert settings_for(paths, tmp_path)["z_simulation"]["files"] == ["dy.root"]

@@ -214,7 +214,9 @@ def _guess_table(table: Table | None, data: Guess | None) -> Guess:
         used["weight"] = weight
     elif "weight" in found:
         guess.assume("ignore", ["weight"], f"{found['weight']} is 0 throughout, as in data")
-    guess.simulated = bool(particles or (weight and np.any(flat_values(rows(weight)) != 1)))
+    # CMS's outreach files have GenPart, but without the mothers that tell the boson.
+    some = "GenPart_pt" in names.all and len(flat_values(rows("GenPart_pt")))
+    guess.simulated = bool(particles or some or (weight and np.any(flat_values(rows(weight)) != 1)))
     if renamed := {k: v for k, v in used.items() if k != v and not k.startswith("lepton_")}:
         guess.assume("columns", renamed, "from the names")
     if reader.leptons:
