@@ -6,6 +6,7 @@ import sys
 import threading
 import tomllib
 from pathlib import Path
+from unittest import mock
 
 import awkward as ak
 import numpy as np
@@ -17,6 +18,7 @@ from event_samples import assert_same, columns_of, gather, lhe_file, store
 from d0recoil.errors import AnalysisWarning, InputError
 from d0recoil.events import Selection, w_events, z_events_from_leptons
 from d0recoil.io import Sample, describe_files, read_generator, read_w, read_z
+from d0recoil.io.tables import _branch_array
 from d0recoil.parsing.naming import Names
 from d0recoil.parsing.plan import Plan, Request
 from d0recoil.parsing.reader import Reader
@@ -239,3 +241,10 @@ def test_a_sample_that_names_no_leptons_is_read_like_the_data():
     flat = ["l_pt", "l_eta", "l_phi"]
     found = set(Plan.of(Reader(), request, Names(flat + muons + others)).needed())
     assert found == {*flat, "MET_pt", "MET_phi", "genWeight"}
+
+
+def test_an_unsplit_math_vector_is_not_called_damaged():
+    branch = mock.Mock(typename="ROOT::Math::LorentzVector<ROOT::Math::PtEtaPhiM4D<double>>")
+    branch.array.side_effect = NotImplementedError("memberwise serialization")
+    with pytest.raises(InputError, match="not split"):
+        _branch_array(branch, 0, 1)

@@ -149,9 +149,17 @@ def _branch_array(branch: Any, start: int, stop: int) -> Any:
     import uproot
 
     plain = type(branch.interpretation) is uproot.AsDtype
-    return branch.array(
-        entry_start=start, entry_stop=stop, library="np" if plain else "ak", array_cache=None
-    )
+    try:
+        return branch.array(
+            entry_start=start, entry_stop=stop, library="np" if plain else "ak", array_cache=None
+        )
+    except (uproot.DeserializationError, NotImplementedError) as error:
+        if "ROOT::Math::" not in branch.typename:
+            raise
+        raise InputError(
+            f"uproot cannot read {branch.name}, a ROOT::Math vector whose branch is not split. "
+            "Write it with ROOT's default split level, or as plain numbers."
+        ) from error
 
 
 @contextmanager
