@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -150,8 +150,10 @@ def _guess_collection(guess: Guess, rows: FirstRows, data: Guess | None) -> None
         reason = "as in the data" if data else "the collection with the most hard leptons"
         guess.assume("leptons", prefix, reason)
         guess.lepton, cut = experiments.identification(rows, prefix, data.lepton if data else None)
-        if data and (own := data.settings.get("lepton_cut")) and rows.filled([own]):
-            cut = own
+        if data and (own := data.settings.get("lepton_cut")):
+            with suppress(InputError):  # Even if no lepton passes: the file has the other flavour.
+                rows(own)
+                cut = own
         if cut:
             guess.assume("lepton_cut", cut, "a common identification")
         guess.collider = experiments.collider(rows, prefix)
@@ -212,7 +214,9 @@ def _guess_table(table: Table | None, data: Guess | None) -> Guess:
         used["weight"] = weight
     elif "weight" in found:
         guess.assume("ignore", ["weight"], f"{found['weight']} is 0 throughout, as in data")
-    guess.simulated = bool(particles or (weight and np.any(flat_values(rows(weight)) != 1)))
+    # CMS's outreach files have GenPart, but without the mothers that tell the boson.
+    some = "GenPart_pt" in names.all and len(flat_values(rows("GenPart_pt")))
+    guess.simulated = bool(particles or some or (weight and np.any(flat_values(rows(weight)) != 1)))
     if renamed := {k: v for k, v in used.items() if k != v and not k.startswith("lepton_")}:
         guess.assume("columns", renamed, "from the names")
     if reader.leptons:
