@@ -109,7 +109,7 @@ def z_on_workers(run: Run) -> tuple[Held[ZData], ZStage]:
         held = chunks.sum("Reweighting Z events", _z_pass(run, match, last=True))
         z = fetch(held).result()
     if not settings.w_simulation:
-        warn(*z_notices(z))
+        warn(*z_notices(z, calibrated=settings.calibration.lepton))
     fill = partial(_binned, _z_pass(run, z.match, last=False))
     others = over_z_backgrounds(run, "Reading a Z background", fill)
     return held, ZStage(z, match, {name: each.result() for name, each in others.items()})

@@ -15,7 +15,7 @@ _USUAL_RESPONSE = (0.35, 1.2)
 _LARGE_WINDOW_TERM = 0.05
 
 
-def z_notices(z: ZData) -> list[str]:
+def z_notices(z: ZData, *, calibrated: bool = False) -> list[str]:
     """What makes the lepton model unfit for these Z events."""
     model, found = z.detector, []
     if model.radius is not None and "vertex_z" not in z.fields:
@@ -28,7 +28,7 @@ def z_notices(z: ZData) -> list[str]:
             "The Z files have no sum_et, so the SET efficiency is left out of the library's "
             "weights and of the templates."
         )
-    if model.resolution.is_exact:
+    if model.resolution.is_exact and not calibrated:
         found.append(
             "The leptons are simulated with no energy resolution. Set resolution in [detector]."
         )

@@ -13,13 +13,12 @@ from d0recoil.analysis.data_stage import net_recoils, z_data, z_on_workers
 from d0recoil.analysis.detector_stage import detector_calibration, detector_for
 from d0recoil.analysis.lepton_stage import lepton_corrections
 from d0recoil.analysis.library_checks import warn_of_response
-from d0recoil.analysis.passes import failures
+from d0recoil.analysis.passes import warn_of_failures
 from d0recoil.analysis.reading import request, samples
 from d0recoil.analysis.run import Run, shared
 from d0recoil.analysis.workers import Held
 from d0recoil.analysis.z_simulation import ZSimulation, residuals_of_files
 from d0recoil.checks import SplitCheck
-from d0recoil.errors import warn
 from d0recoil.recoil import BosonResponse, RecoilLibrary, build_library
 from d0recoil.recoil.response import Residuals
 
@@ -127,8 +126,7 @@ def start_check(run: Run) -> Callable[[], SplitCheck | None]:
 def checked_library(run: Run) -> RecoilLibrary:
     checks, settings = z_data(run).data.checks, run.settings
     if checks:
-        found = checks.findings(settings.lepton_model, met_offset=not settings.models_offset)
-        warn(*failures(checks, found))
+        warn_of_failures(checks, settings.lepton_model, met_offset=not settings.models_offset)
     finish_check, made = start_check(run), library(run)
     finish_check()
     return made

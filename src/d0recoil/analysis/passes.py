@@ -14,7 +14,7 @@ from d0recoil.checks import Finding, RecoilControl, SampleChecks, Tails
 from d0recoil.checks.quantities import Role
 from d0recoil.correction.sample import CAPACITY, CorrectionInput
 from d0recoil.detector import Detector
-from d0recoil.errors import InputError
+from d0recoil.errors import InputError, warn
 from d0recoil.events import Selected, Selection, recoil, select_library_z, select_w
 from d0recoil.events.records import weights
 from d0recoil.events.selection import detector_eta
@@ -100,6 +100,10 @@ def failures(checks: SampleChecks, findings: list[Finding]) -> list[str]:
     own = checks.tails.message if checks.role == "Z data" else None
     messages = dict.fromkeys(each.message for each in findings if not each.passed)
     return [text if text == own else f"{checks.role}: {text}" for text in messages]
+
+
+def warn_of_failures(checks: SampleChecks, detector: Detector, *, met_offset: bool) -> None:
+    warn(*failures(checks, checks.findings(detector, met_offset=met_offset)))
 
 
 def lepton_model(data: Measured, detector: Detector | None = None) -> Detector:

@@ -14,6 +14,7 @@ from d0recoil._random import keys_from_numbers
 from d0recoil._typing import Floats
 from d0recoil.analysis.chunks import Chunks, Step
 from d0recoil.analysis.run import Run, shared
+from d0recoil.analysis.sample_settings import part_of
 from d0recoil.analysis.settings import AnalysisSettings
 from d0recoil.analysis.workers import Held
 from d0recoil.errors import InputError
@@ -21,6 +22,7 @@ from d0recoil.events import Selection, select_library_z
 from d0recoil.events.records import Boson
 from d0recoil.kinematics import components
 from d0recoil.parsing.plan import Request
+from d0recoil.parsing.reader import Reader
 
 _ROOM_FOR_CALIBRATION = 0.9
 
@@ -31,7 +33,18 @@ def request(settings: AnalysisSettings, boson: Boson) -> Request:
     least = cuts.lepton_pt * (_ROOM_FOR_CALIBRATION if settings.moves_leptons else 1)
     counted = Selection(lepton_pt=least, lepton_eta=cuts.lepton_eta)
     wanted = {name: settings.z.columns.get(name, name) for name in settings.library.names}
-    return Request(boson, counted, settings.detector.radius, wanted=tuple(wanted.items()))
+    radius, like = settings.detector.radius, _data_reader(settings, boson)
+    return Request(boson, counted, radius, wanted=tuple(wanted.items()), like=like)
+
+
+def _data_reader(settings: AnalysisSettings, boson: Boson) -> Reader | None:
+    """Only if a simulated sample names no leptons, so that no stage depends on it needlessly."""
+    data = settings.z if boson == "Z" else settings.w
+    of_z = settings.z_simulation, settings.response, *settings.z_backgrounds
+    others = of_z if boson == "Z" else (settings.w_simulation,)
+    if data and data.leptons and any(each and not each.leptons for each in others):
+        return Reader(**part_of(data, Reader))
+    return None
 
 
 @shared

@@ -14,7 +14,7 @@ import numpy as np
 from d0recoil.analysis import fast_source, full_source
 from d0recoil.analysis.chunks import Chunks
 from d0recoil.analysis.data_stage import w_data, z_data
-from d0recoil.analysis.passes import failures, sample_checks
+from d0recoil.analysis.passes import failures, sample_checks, warn_of_failures
 from d0recoil.analysis.reading import request, samples
 from d0recoil.analysis.refit_stage import tuning
 from d0recoil.analysis.run import Run, shared
@@ -81,7 +81,9 @@ def findings(run: Run) -> dict[str, list[Finding]]:
         checks = {"z": cast("Any", z_data(run).data.checks), "w": cast("Any", w_data(run).checks)}
     for name, chunks in watched(run).items():
         fetch = partial(chunks.found_beside, "checks", f"Checking [{name}]")
-        checks[name] = run.stage(f"{name} checks", fetch, request(settings, "Z"))
+        checks[name] = run.stage(
+            f"{name} checks", fetch, request(settings, "Z"), chunks.request.like
+        )
     offset = not (settings.models_offset or (settings.z_simulation and not run.stages))
     found = {
         name: each.findings(settings.lepton_model, met_offset=offset)
@@ -104,7 +106,7 @@ def explained_by_the_data(run: Run) -> Iterator[None]:
         yield
     except InputError:
         for each in checks:
-            warn(*failures(each, each.findings(run.settings.lepton_model, met_offset=False)))
+            warn_of_failures(each, run.settings.lepton_model, met_offset=False)
         raise
 
 

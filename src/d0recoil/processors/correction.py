@@ -9,7 +9,7 @@ from datetime import UTC, datetime
 from typing import Any
 
 from d0recoil.analysis.correction_stage import fit_correction
-from d0recoil.analysis.passes import CorrectionPass, failures, sample_checks
+from d0recoil.analysis.passes import CorrectionPass, failures, sample_checks, warn_of_failures
 from d0recoil.analysis.reading import request
 from d0recoil.analysis.settings import AnalysisSettings
 from d0recoil.calibration import LeptonCorrection
@@ -83,7 +83,7 @@ class CorrectionOutput(Tally):
         created = datetime.now(UTC).isoformat(timespec="seconds")
         with gathered_warnings():
             for checks in (self._checks, simulation._checks):
-                warn(*failures(checks, checks.findings(self.detector, met_offset=False)))
+                warn_of_failures(checks, self.detector, met_offset=False)
             warn(*failures(self._checks, [self._checks.shared_with(simulation._checks)]))
             return fit_correction(
                 {name: fraction for name, (_, fraction) in backgrounds.items()},
