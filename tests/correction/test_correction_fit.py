@@ -8,6 +8,8 @@ from skewed_toy import PILE_UP_AND_JETS, SkewedToy, columns, correction, number,
 from d0recoil import AnalysisWarning, InputError
 from d0recoil.correction import CorrectionInput, build_correction
 from d0recoil.correction.posterior import Posterior
+from d0recoil.correction.radial import radial_modes
+from d0recoil.correction.recoil_map import Residuals
 from d0recoil.events.records import record
 from d0recoil.recoil import Conditions
 
@@ -72,6 +74,29 @@ def test_a_toy_of_another_form_closes_in_its_tails_and_slices():
     assert np.all(abs(after - wanted) < 0.3 * abs(before - wanted))
 
 
+def test_a_radial_mode_of_the_prior_changes_the_residuals_as_a_stretch_does():
+    model, rng, size = correction().model, np.random.default_rng(1), 400_000
+    z = rng.normal(size=(2, size)) * np.sqrt(6 / rng.chisquare(8, size))
+    boson, values, category = (
+        np.tile([[10.0], [0.0]], size),
+        np.full((2, size), 3.0),
+        np.zeros(size, "u1"),
+    )
+    frame = Residuals.of(model.identity.old, boson, 0 * z, values, category)
+    recoil_map = model.tabulate(np.tile(radial_modes(tuple(model.terms))[:, 1], (3, 1)))
+    u = recoil_map(boson, frame.widths * z - frame.size, values, category)
+    t = np.hypot(*z) / np.sqrt((z**2).sum(axis=0) + 16)
+    stretch = np.exp(0.06 * (np.cos(4 * np.arccos(1.5 * t - 0.5 * t**3)) + 0.5))
+
+    def shares(z):
+        along, across = abs(z)
+        regions = along > 2.5, across > 2.5, (along > 1.5) & (across > 1.5), along + across < 0.5
+        return np.mean(regions, axis=1)
+
+    found, wanted = (shares(x) - shares(z) for x in ((u + frame.size) / frame.widths, stretch * z))
+    assert found == pytest.approx(wanted, rel=0.2)
+
+
 def test_small_equal_samples_mostly_give_the_identity_and_keep_their_errors():
     made = [built(gaussian(2000, seed), gaussian(2000, 50 + seed)) for seed in range(6)]
     found = np.array([response_and_width(each) for each in made]) / [0.8, 5.0] - 1
@@ -131,11 +156,11 @@ def test_the_posterior_is_that_of_the_dense_algebra():
     rng = np.random.default_rng(1)
     roots, prior, gradient = (
         rng.normal(size=(2, 3, 3)),
-        np.array([0.5, 1, 2]),
+        np.array([[0.5, 0, 0, 0.3], [0, 1, 0, -0.6], [0, 0, 2, 0]]),
         rng.normal(size=(2, 3)),
     )
     blocks = roots @ roots.swapaxes(1, 2)
-    before = np.kron(np.ones((2, 2)) + 0.25 * np.eye(2), np.diag(prior**2))
+    before = np.kron(np.ones((2, 2)) + 0.25 * np.eye(2), prior @ prior.T)
     curvature = np.block([[blocks[0], np.zeros((3, 3))], [np.zeros((3, 3)), blocks[1]]])
     after, posterior = np.linalg.inv(np.linalg.inv(before) + curvature), Posterior(blocks, prior)
     flat = gradient.ravel()

@@ -35,7 +35,8 @@ def test_each_component_rises_smoothly_and_no_event_is_thrown_far(pt):
         assert np.min(slopes) > 0
     assert 0.7 < np.min(slopes) < np.max(slopes) < 1.6
     assert np.abs(np.diff(slopes)).max() < 0.12
-    assert np.all(abs(new - old) < 1 + 0.4 * abs(old + 0.8 * pt) + 0.1 * pt)
+    # The toy's own tails differ by a factor 1.6 where its last event lies.
+    assert np.all(abs(new - old) < 1 + 0.5 * abs(old + 0.8 * pt) + 0.1 * pt)
 
 
 def test_met_takes_every_form_of_visible_and_leaves_photons_alone():

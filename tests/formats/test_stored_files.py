@@ -43,7 +43,7 @@ def test_a_library_with_conditions_and_a_background(tmp_path):
         assert (library.events, library.measured.subtracted) == (300, {"top": 0.01})
         assert library.hist.sum() == pytest.approx(297)
         u = library.sample(bosons(np.full(1000, 10.0)), conditions={"npv": 30, "njets": 0}, rng=1)
-        assert (np.mean(u.px), np.std(u.py)) == pytest.approx((3.0564, 14.4262), abs=1e-3)
+        assert (np.mean(u.px), np.std(u.py)) == pytest.approx((2.7940, 14.5189), abs=1e-3)
 
 
 def test_templates_of_version_1():

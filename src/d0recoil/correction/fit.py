@@ -47,7 +47,7 @@ class Linear(NamedTuple):
         sides = comparison.sketch.data, comparison.sketch.simulation
         noise = sum(each.variance.sum() / np.abs(each.weight).sum() for each in sides)
         # Few events cannot measure the fine terms, whose statistics would only add noise.
-        sizes = priors(comparison.model.terms, {}) * np.sqrt(comparison.samples.signal / noise)
+        sizes = comparison.model.expected * np.sqrt(comparison.samples.signal / noise)
         used = np.ix_(*[sizes > _MEASURABLE] * 2)
         # One more event's worth of noise, so that no empty region counts as exactly known.
         covariance += (0.25 * noise**2 + 1e-11 * covariance.max()) * np.eye(len(covariance))
@@ -79,7 +79,7 @@ def fit_map(model: Model, samples: Samples, sketch: int = SKETCH) -> Fit:
     for k, comparison in compared.items():
         parameters[k] = comparison.start
     # The details wait until the response and the widths are roughly right.
-    factors, rough = dict.fromkeys(("trend", "tails", "shape"), 0.0), True
+    factors, rough = dict.fromkeys(("trend", "radial", "tails", "shape"), 0.0), True
     linear: dict[int, Linear] = {}
     distance, damping, last = np.inf, 1.0, np.inf
     for _ in range(_STEPS):

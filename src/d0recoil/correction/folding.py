@@ -108,7 +108,7 @@ class Comparison:
             [model.spectra(each.measured, each.columns) for each in simulation.blocks()]
         )
         noise = (data.variance.sum() + simulation.variance.sum()) / self.samples.signal
-        penalty = noise / np.array([term.prior for term in model.terms])[model.is_weight] ** 2
+        penalty = noise / model.expected[model.is_weight] ** 2
         parameters, found = np.zeros(len(model.terms)), np.zeros(len(basis))
         for _ in range(_NEWTON_STEPS):
             weight = simulation.weight * np.exp(found @ basis)

@@ -15,6 +15,7 @@ import numpy as np
 from scipy import linalg
 
 from d0recoil._typing import Floats
+from d0recoil.correction.radial import radial_modes
 from d0recoil.correction.terms import GROUPS, Term
 
 _OWN = 0.5  # the prior of a category's own part, relative to the shared one
@@ -27,15 +28,14 @@ _CLEAR = 100.0  # and the gain over the identity from which no prior is narrowed
 @dataclass(frozen=True, eq=False)
 class Posterior:
     information: Floats  # (category, term, term), the curvature of the likelihood
-    prior: Floats  # the width of each term's
+    prior: Floats  # (term, mode): the parameters are the sum of these, each times a unit normal
 
     @cached_property
     def _blocks(self) -> tuple[Floats, Floats, Floats, float]:
         """In units of the priors: each category's inverse curvature and its root, the shared
         part's root, and the log determinant.
         """  # fmt: skip
-        unit = np.eye(len(self.prior))
-        scaled = self.information * np.outer(self.prior, self.prior)
+        unit, scaled = np.eye(self.prior.shape[1]), self.prior.T @ self.information @ self.prior
         roots = np.array([_inverse_root(unit + _OWN**2 * each) for each in scaled])
         inverses = roots @ roots.swapaxes(1, 2)
         shared = _inverse_root(unit + (unit - inverses).sum(axis=0) / _OWN**2)
@@ -45,9 +45,9 @@ class Posterior:
     def solve(self, gradient: Floats) -> Floats:
         """The most likely parameters, given the log likelihood's gradient where all are 0."""
         inverses, _, root, _ = self._blocks
-        own = np.einsum("kpq,kq->kp", inverses, gradient * self.prior)
+        own = np.einsum("kpq,kq->kp", inverses, gradient @ self.prior)
         shared = root @ (root.T @ own.sum(axis=0))
-        return np.asarray((inverses @ shared + _OWN**2 * own) * self.prior)
+        return np.asarray((inverses @ shared + _OWN**2 * own) @ self.prior.T)
 
     def evidence(self, gradient: Floats) -> float:
         """The log likelihood averaged over the priors, less that of the identity."""
@@ -56,9 +56,9 @@ class Posterior:
     def deviations(self, rng: np.random.Generator, count: int) -> Floats:
         """Draws about the most likely parameters, in the shape (category, term, draw)."""
         inverses, roots, root, _ = self._blocks
-        normal = rng.normal(size=(len(roots) + 1, len(self.prior), count))
+        normal = rng.normal(size=(len(roots) + 1, self.prior.shape[1], count))
         drawn = inverses @ (root @ normal[0]) + _OWN * roots @ normal[1:]
-        return np.asarray(drawn * self.prior[:, None])
+        return np.asarray(self.prior @ drawn)
 
 
 def _inverse_root(matrix: Any) -> Floats:
@@ -67,7 +67,8 @@ def _inverse_root(matrix: Any) -> Floats:
 
 
 def priors(terms: Sequence[Term], factors: dict[str, float]) -> Floats:
-    return np.array([term.prior * factors.get(term.group, 1.0) for term in terms])
+    alone = np.diag([term.prior * factors.get(term.group, 1.0) for term in terms])
+    return np.hstack([alone, factors.get("radial", 1.0) * radial_modes(tuple(terms))])
 
 
 def replica_posterior(

@@ -70,7 +70,7 @@ class Refit:
         backgrounds: Backgrounds,
     ) -> Refit:
         fit, size = correction.fit, data.effective_events
-        own, widths = _covered(correction, data.events(size)), priors(correction.model.terms, {})
+        own, widths = _covered(correction, data.events(size)), correction.model.expected
         information, gains, predicted = np.zeros_like(fit.information), {}, {}
         for k, each in _compared(correction, own, size, simulation, backgrounds).items():
             linear = Linear.at(each, fit.parameters[k], correction.recoil_map)

@@ -21,7 +21,7 @@ from d0recoil.recoil.conditions import Conditions
 from d0recoil.recoil.trends import STEPS
 
 # Terms of one group share a factor on their priors, which the events choose.
-GROUPS = ("weight", "offset", "response", "width", "trend", "tails", "shape")
+GROUPS = ("weight", "offset", "response", "width", "trend", "radial", "tails", "shape")
 _DEGREE, _SHAPE_DEGREE = 9, 12  # in pT, and in the residuals together
 _TYPICAL = 0.5  # the even terms of a shape vanish here, at 1.5 widths
 _MOST_LOG = 2.5  # of any factor, which only a failing fit comes near
@@ -85,7 +85,7 @@ def _in_pt(x: Floats) -> Floats:
     return _powers(-np.cos(np.pi * x), _DEGREE)
 
 
-def _in_residual(t: Floats) -> Floats:
+def in_residual(t: Floats) -> Floats:
     powers = _powers(t * (1.5 - 0.5 * t * t), _SHAPE_DEGREE)
     powers[2::2] -= np.cos(np.arange(2, len(powers), 2) * np.arccos(_TYPICAL))[:, None]
     return powers
@@ -122,6 +122,10 @@ class Model:
         return _all_terms(len(self.conditions.conditions))
 
     @cached_property
+    def expected(self) -> Floats:
+        return np.array([term.prior for term in self.terms])
+
+    @cached_property
     def is_weight(self) -> Any:
         return np.array([term.kind == "weight" for term in self.terms])
 
@@ -149,7 +153,7 @@ class Model:
     def _products(self, at: Residuals, places: Floats, *tables: dict[str, Any]) -> list[Products]:
         """Each term's polynomials times the entry for its kind, for each of these tables."""
         (_, rights, pairs), context = self._factors, self._context(at.pt, places)
-        along, across = map(_in_residual, at.t)
+        along, across = map(in_residual, at.t)
         products = [Products(context, np.zeros((len(rights), len(at.pt))), pairs) for _ in tables]
         for kinds, each in zip(tables, products, strict=True):
             for row, (kind, n, m) in zip(each.right, rights, strict=True):
@@ -195,9 +199,9 @@ class Model:
             self._in_conditions(np.tile(grid, (len(start.old.warps), 1))),
         )
         slow = _in_pt(np.linspace(0, 1, start.along.shape[1]))
-        fine = _in_residual(np.linspace(-1, 1, start.along.shape[2]))
-        coarse = _in_residual(np.linspace(-1, 1, start.across.shape[2]))
-        sizes = _in_residual(np.linspace(0, 1, start.across.shape[3]))
+        fine = in_residual(np.linspace(-1, 1, start.along.shape[2]))
+        coarse = in_residual(np.linspace(-1, 1, start.across.shape[2]))
+        sizes = in_residual(np.linspace(0, 1, start.across.shape[3]))
         moves = {
             "response": {MEAN: 1.0},
             "width": {ALONG: 1.0, ACROSS: 1.0},
