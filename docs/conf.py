@@ -20,6 +20,8 @@ exclude_patterns = ["_build"]
 
 html_theme = "furo"
 html_title = f"d0recoil {release}"
+html_static_path = ["_static"]
+html_css_files = ["outputs.css"]
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
