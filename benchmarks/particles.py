@@ -67,6 +67,7 @@ def main() -> None:
         print(f"LHE: {rate(Sample(files=_lhe(folder / 'a.lhe', 0))):,.0f}")
         weighted = Sample(files=_lhe(folder / "b.lhe", 100))
         print(f"LHE with 100 weights: {rate(weighted):,.0f}")
+        print(f"LHE, reading one: {rate(weighted.replace(weight_sets={'pdf': '7'})):,.0f}")
         print(f"LHE, reading those: {rate(weighted.replace(weight_sets={'pdf': '*'})):,.0f}")
 
 

@@ -83,6 +83,11 @@ def _numbers(lines: Sequence[str], columns: Sequence[int] | None) -> Floats:
     return table
 
 
+def _between_brackets(event: str) -> list[str]:
+    """From the first weight to the last: a tag, its value, the closing tag, blanks, and so on."""
+    return event[event.find("<wgt") + 1 : event.rfind("</wgt>")].replace("<", ">").split(">")
+
+
 class _Events:
     """Turns the text of events into particles and weights."""
 
@@ -97,18 +102,23 @@ class _Events:
         self.ids = [each[0] for each in labels]
         self.choice = weights.among(labels)
         self.positions: dict[tuple[str, ...], list[int]] = {}
+        parts, values = _between_brackets(first), [value for _, value in _WEIGHT.findall(first)]
+        self.usual_tags = parts[::2] if values and parts[1::4] == values else None
 
     def _weights(self, text: str) -> str:
         """The wanted weights of an event, which need not be in the order of the first one's."""
         wanted = self.choice.wanted
-        if found := _WEIGHT.findall(text):
+        values: Sequence[str]
+        if self.usual_tags and (parts := _between_brackets(text))[::2] == self.usual_tags:
+            values = parts[1::4]  # three times as fast as the search
+        elif found := _WEIGHT.findall(text):
             tags, values = zip(*found, strict=True)
             if tags not in self.positions:
                 ids = {_identifier(tag): position for position, tag in enumerate(tags)}
                 self.positions[tags] = [ids.get(self.ids[each], len(tags)) for each in wanted]
             wanted = self.positions[tags]
         else:
-            values = tuple(" ".join(_COMPRESSED.findall(text)).split())
+            values = " ".join(_COMPRESSED.findall(text)).split()
         if max(wanted) >= len(values):
             raise InputError("It lacks some of the weights that the first event has.")
         return " ".join([values[each] for each in wanted]).replace("\n", " ").replace("\r", " ")
