@@ -133,6 +133,7 @@ class Lhc(World):
 @dataclass
 class Skewed(World):
     data: SkewedToy
+    conditions: Conditions = PILE_UP_AND_JETS
 
     def hadrons(self, boson: Any, seed: list[int], *, data: bool) -> tuple[Any, Any, Any]:
         return (self.data if data else self.data.simulation()).draw(boson, seed)
@@ -207,6 +208,9 @@ WORLDS = {
     "lhc_low": Lhc(LhcToy()),
     "lhc_high": Lhc(LhcToy(pile_up=HIGH_PILE_UP)),
     "skewed_low": Skewed(SkewedToy()),
+    "skewed_low_in_categories": Skewed(
+        SkewedToy(), Conditions(categories={"npv": (1, 2, 3, 4, 6), "njets": (0, 1)})
+    ),
     "skewed_high": Skewed(SkewedToy(pile_up=HIGH_PILE_UP)),
     "lhc_low_top_and_spectra": Lhc(LhcToy(top_fraction=0.005), spectra=True),
     "particles": Particles(),
