@@ -80,11 +80,9 @@ def nanoaod(tmp_path_factory):
         table = as_nanoaod(next(chunks(toy, name[0], size, seed)), "_" in name)
         with uproot.recreate(folder / f"{name}.root") as file:
             file.mktree("Events", {k: ak.type(v).content for k, v in table.items()}).extend(table)
-        keys = {
-            "files": [folder / f"{name}.root"],
-            "leptons": "Muon",
-            "columns": {"npv": "PV_npvs"},
-        }
+        keys = {"files": [folder / f"{name}.root"]}
+        if "_" not in name:  # a simulation is read like its data
+            keys |= {"leptons": "Muon", "columns": {"npv": "PV_npvs"}}
         sections[f"jagged {name}"] = sections[name] | keys
     jagged = {k[7:]: sections.pop(k) for k in list(sections) if k.startswith("jagged")}
     flat = changed(
