@@ -86,7 +86,7 @@ def main() -> None:
                     made = batch(given.study, toy, index, z, w, Path(files))
                 path.write_text(json.dumps({k: list(v) for k, v in made.items()}))
             done.append(json.loads(path.read_text()))
-    if given.study == "pulls" and len(found) > 1:
+    if len(found) > 1:
         found["both"] = [each for done in found.values() for each in done]
     print("| Toy | | Mass, MT | Mass, pT | Mass, MET | Width, MT |\n" + "|---" * 6 + "|")
     for toy, done in found.items():

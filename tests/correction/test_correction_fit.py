@@ -104,7 +104,8 @@ def test_small_equal_samples_mostly_give_the_identity_and_keep_their_errors():
     assert np.sum(abs(found).max(axis=1) < 1e-5) >= 4
     assert np.all(abs(found.mean(axis=0)) < errors)
     # Each side measures the width twice in each event, and the leptons' smearing dilutes that.
-    assert 0.95 < errors[1] / np.sqrt(2 / (4 * 2000)) < 1.5
+    # The difference that was seen and not applied counts too, which doubles the mean variance.
+    assert 0.95 < errors[1] / np.sqrt(2 * 2 / (4 * 2000)) < 1.4
     same = built(gaussian(2000, 1), gaussian(2000, 1))
     assert response_and_width(same) == pytest.approx((0.8, 5.0), abs=1e-5)
 

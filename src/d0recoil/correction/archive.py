@@ -36,6 +36,7 @@ def write(path: str | os.PathLike[str], parts: Mapping[str, Any]) -> None:
         "grids": model.identity.old.warps,
         "residuals": parts["residuals"],
         "parameters": fit.parameters,
+        "withheld": fit.withheld,
         "information": fit.information[:, upper[0], upper[1]],
     }
     metadata = {
@@ -72,6 +73,7 @@ def _fields(metadata: Mapping[str, Any], arrays: Mapping[str, Floats]) -> dict[s
         "grids": (layers, 4),
         "residuals": (4 + len(known.names), arrays["residuals"].shape[-1]),
         "parameters": (known.size, size),
+        "withheld": (known.size, size),
         "information": (known.size, size * (size + 1) // 2),
     }
     for name, shape in shapes.items():  # the compiled loops trust them
@@ -79,7 +81,7 @@ def _fields(metadata: Mapping[str, Any], arrays: Mapping[str, Floats]) -> dict[s
             raise ValueError(f"its {name} do not match its conditions")
     information, (rows, columns) = np.empty((known.size, size, size)), np.triu_indices(size)
     information[:, rows, columns] = information[:, columns, rows] = arrays["information"]
-    fit = Fit(arrays["parameters"], information, **metadata["fit"])
+    fit = Fit(arrays["parameters"], information, arrays["withheld"], **metadata["fit"])
     plain = {name: metadata[name] for name in _PLAIN}
     return plain | {
         "model": model,

@@ -15,7 +15,6 @@ from d0recoil.correction.correction import RecoilCorrection
 from d0recoil.correction.events import Events
 from d0recoil.correction.fit import SKETCH, Fit, fit_map
 from d0recoil.correction.folding import Samples, as_simulated, mapped
-from d0recoil.correction.posterior import replica_posterior
 from d0recoil.correction.recoil_map import RecoilMap
 from d0recoil.correction.sample import CorrectionInput, require_alike
 from d0recoil.correction.terms import Model
@@ -236,8 +235,7 @@ def _errors(model: Model, fit: Fit, events: Events) -> tuple[float, float]:
     moved = mapped(recoil_map, events)
     old, new = as_simulated(recoil_map.old, events), as_simulated(recoil_map.new, moved)
     _, along, across = model.derivatives(old, new, recoil_map.places(events.columns))
-    posterior = replica_posterior(model.terms, fit.information, fit.factors)
-    drawn = posterior.deviations(np.random.default_rng(0), 1000)
+    drawn = np.stack([*fit.deviations(model, [np.random.default_rng(0)] * 1000)], axis=-1)
     changes: Floats = np.zeros((2, drawn.shape[2]))
     for k in np.unique(events.category):
         weight = events.weight * (events.category == k)

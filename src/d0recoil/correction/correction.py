@@ -17,7 +17,6 @@ from d0recoil.correction import archive
 from d0recoil.correction._loops import survey
 from d0recoil.correction.arguments import check_arguments, shape
 from d0recoil.correction.fit import Fit
-from d0recoil.correction.posterior import replica_posterior
 from d0recoil.correction.recoil_map import RecoilMap, read_only
 from d0recoil.correction.report import CorrectionReport
 from d0recoil.correction.terms import Model
@@ -231,10 +230,8 @@ class RecoilCorrection:
         """
         if count < 0:
             raise InputError(f"The number of replicas cannot be {count}.")
-        posterior = replica_posterior(self.model.terms, self.fit.information, self.fit.factors)
-        for each in np.random.default_rng(rng).spawn(count):
-            parameters = self.fit.parameters + posterior.deviations(each, 1)[..., 0]
-            yield self._changed(parameters, self.scales, replica=True)
+        for each in self.fit.deviations(self.model, np.random.default_rng(rng).spawn(count)):
+            yield self._changed(self.fit.parameters + each, self.scales, replica=True)
 
     def variations(
         self, *, response: float | None = None, resolution: float | None = None

@@ -5,6 +5,7 @@ This is the generalised method of moments, with a prior. It assumes no form for 
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ import numpy as np
 from d0recoil._typing import Floats
 from d0recoil.correction.events import Events
 from d0recoil.correction.folding import Comparison, Samples, Statistics, as_measured, comparisons
-from d0recoil.correction.posterior import Posterior, choose_factors, priors
+from d0recoil.correction.posterior import Posterior, choose_factors, priors, unnarrowed
 from d0recoil.correction.recoil_map import RecoilMap
 from d0recoil.correction.terms import Model, Products
 from d0recoil.errors import InputError
@@ -28,9 +29,20 @@ _TOLERANCE = 0.1  # of a step's χ², summed over all parameters
 class Fit(NamedTuple):
     parameters: Floats  # (category, term)
     information: Floats  # (category, term, term)
+    withheld: Floats  # what the parameters would gain if no prior were narrowed
     factors: dict[str, float]  # on the priors of each group
     fitted: tuple[int, ...]  # the categories with enough events
     converged: bool
+
+    def deviations(self, model: Model, rngs: Iterable[np.random.Generator]) -> Iterator[Floats]:
+        """A draw of the parameters' errors from each generator.
+
+        A difference that was too small to be seen may still be there. So no prior is narrowed, and
+        what the narrowing withheld is one more standard deviation.
+        """
+        posterior = unnarrowed(model.terms, self.information, self.factors)
+        for rng in rngs:
+            yield posterior.deviations(rng, 1)[..., 0] + rng.normal() * self.withheld
 
 
 class Linear(NamedTuple):
@@ -81,7 +93,7 @@ def fit_map(model: Model, samples: Samples, sketch: int = SKETCH) -> Fit:
     # The details wait until the response and the widths are roughly right.
     factors, rough = dict.fromkeys(("trend", "radial", "tails", "shape"), 0.0), True
     linear: dict[int, Linear] = {}
-    distance, damping, last = np.inf, 1.0, np.inf
+    distance, damping, last, converged = np.inf, 1.0, np.inf, False
     for _ in range(_STEPS):
         recoil_map, gradient = model.tabulate(parameters), np.zeros_like(parameters)
         anew = distance > _LINEAR
@@ -100,8 +112,9 @@ def fit_map(model: Model, samples: Samples, sketch: int = SKETCH) -> Fit:
         ))  # fmt: skip
         longest = max(np.sqrt(step[k] @ linear[k].metric @ step[k]) for k in compared)
         chi2 = float(np.einsum("kp,kpq,kq", step, information, step))
-        if not rough and chi2 < _TOLERANCE:
-            return Fit(parameters + step, information, factors, tuple(compared), True)
+        if converged := not rough and chi2 < _TOLERANCE:
+            parameters += step
+            break
         if not rough and chi2 > 0.7 * last:  # it is swinging about the answer
             damping = max(0.7 * damping, 0.3)
         taken = min(damping, _LONGEST / max(longest, 1e-300))
@@ -110,4 +123,5 @@ def fit_map(model: Model, samples: Samples, sketch: int = SKETCH) -> Fit:
         last = np.inf if rough else chi2
         if rough and longest < _ROUGH:
             factors, rough, distance = {}, False, np.inf
-    return Fit(parameters, information, factors, tuple(compared), False)
+    withheld = unnarrowed(model.terms, information, factors).solve(gradient) - parameters
+    return Fit(parameters, information, withheld, factors, tuple(compared), converged)

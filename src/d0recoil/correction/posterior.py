@@ -71,10 +71,7 @@ def priors(terms: Sequence[Term], factors: dict[str, float]) -> Floats:
     return np.hstack([alone, factors.get("radial", 1.0) * radial_modes(tuple(terms))])
 
 
-def replica_posterior(
-    terms: Sequence[Term], information: Floats, factors: dict[str, float]
-) -> Posterior:
-    """With no prior narrowed: a difference that was too small to be seen may still be there."""
+def unnarrowed(terms: Sequence[Term], information: Floats, factors: dict[str, float]) -> Posterior:
     return Posterior(information, priors(terms, {k: max(v, 1.0) for k, v in factors.items()}))
 
 
