@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import ctypes
 import hashlib
 import os
+import platform
 import zipfile
 from collections.abc import Callable, Collection, Iterator, Mapping
 from functools import cache
@@ -158,6 +160,7 @@ class Stages:
         """What ``compute`` gives, or gave in the earlier run, with the same warnings."""
         if not self.take_over(name, key):
             self.done[name] = Stage(key, *with_warnings(compute))
+            _return_free_memory()
         warn(*self.done[name].warnings)
         return cast("Value", self.done[name].value)
 
@@ -175,6 +178,12 @@ class Stages:
         except (InputError, OSError, zipfile.BadZipFile):  # missing or damaged: compute it again
             return None
         return cast("Stage", stage) if stage.key == key else None
+
+
+def _return_free_memory() -> None:
+    """glibc keeps what each thread has freed, which would come to half of a large run's memory."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def with_warnings(compute: Callable[[], Value]) -> tuple[Value, tuple[str, ...]]:
