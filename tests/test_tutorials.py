@@ -19,7 +19,7 @@ FOLDER = Path(__file__).parents[1] / "tutorials"
 NAMES = ["1-w-mass", "2-inside-the-library", "3-unfolding", "4-cms-data", "5-coffea-dask", "6-lhc"]
 # Each notebook runs as it stands, but for these numbers of simulated events and replicas.
 SMALLER = {
-    "1-w-mass": {"replicas = 40": "replicas = 10", "8_000_000": "4_000_000"},
+    "1-w-mass": {"replicas = 40": "replicas = 10"},
     "2-inside-the-library": {"uses=50": "uses=25"},
     "4-cms-data": {'"replicas": 20': '"replicas": 10'},
     "6-lhc": {"replicas=20, events=200_000": "replicas=10, events=50_000"},

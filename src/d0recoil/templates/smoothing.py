@@ -117,6 +117,7 @@ class SmoothMasses:
         self.shares = np.zeros((len(centres), len(masses)))
         exponent = (self._fine @ coefficients).reshape(matrix.shape) + np.log(peak)
         self.shares[:, window] = special.softmax(exponent, axis=1)
+        self._tilt_noise: Floats = np.zeros((*self.shares.shape, 0))
 
     def _basis(self, log_x: Floats, log_m: Floats) -> sparse.csr_array:
         z = _stretched(np.subtract.outer(log_x, log_m).ravel() - self._middle, self._scale)
@@ -152,6 +153,12 @@ class SmoothMasses:
             tilt += np.linalg.solve(curvature + penalty * np.eye(len(tilt)), gradient)
             self.shares = smooth * np.exp(terms @ tilt)
             self.shares /= self.shares.sum(axis=1, keepdims=True)
+        # The tilt brings back the noise that the splines had taken out of these slopes.
+        weighted = (centred * (self.shares * sizes[:, None])[..., None])[:, self._window]
+        link = self._fine.T @ weighted.reshape(-1, len(tilt))
+        values, vectors = np.linalg.eigh(dispersion * curvature - link.T @ self._covariance @ link)
+        root = vectors * np.sqrt(np.maximum(values, 0))
+        self._tilt_noise = terms @ np.linalg.solve(curvature + penalty * np.eye(len(tilt)), root)
 
     def fake_share(self, contents: Floats, starts: Integers, slope: Floats) -> float:
         """The share of a fit's information that is the splines' own noise.
@@ -174,10 +181,11 @@ class SmoothMasses:
         self.shares = (1 - share) * self.shares + share * mean
 
     def noise(self, factors: Floats, weights: Floats) -> Floats:
-        """Independent parts of the error that the splines leave in factors · shares · weights."""
+        """Independent parts of the error that smoothing leaves in factors · shares · weights."""
         moved = self.shares * (weights - (self.shares @ weights)[:, None]) * factors[:, None]
         gradient = moved[:, self._window].ravel() @ self._fine
-        return np.asarray(gradient @ np.linalg.cholesky(self._covariance))
+        splines = gradient @ np.linalg.cholesky(self._covariance)
+        return np.append(splines, np.tensordot(moved, self._tilt_noise))
 
 
 def _fit(counts: Floats, basis: Floats, offset: Floats) -> tuple[Floats, Floats, Floats]:
