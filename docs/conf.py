@@ -16,7 +16,7 @@ copyright = author
 release = d0recoil.__version__
 
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
-exclude_patterns = ["_build"]
+exclude_patterns = ["_build", "jupyter_execute"]  # the second is left by an earlier build
 
 html_theme = "furo"
 html_title = f"d0recoil {release}"
