@@ -5,11 +5,12 @@ from __future__ import annotations
 import json
 import resource
 import time
-from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import awkward as ak
 import numpy as np
+import timing
 from correctionlib import CorrectionSet
 from skewed_toy import PILE_UP_AND_JETS, SkewedToy, columns, number
 
@@ -17,15 +18,7 @@ from d0recoil.correction import CorrectionInput, build_correction
 from d0recoil.export import cms_correction_set
 
 CHUNK, CHUNKS, EVENTS = 250_000, 4, 1_000_000
-
-
-def best_of(repeats: int, work: Callable[[], Any]) -> tuple[float, Any]:
-    times = []
-    for _ in range(repeats):
-        start = time.process_time()
-        outcome = work()
-        times.append(time.process_time() - start)
-    return min(times), outcome
+best_of = partial(timing.best_of, clock=time.process_time)
 
 
 def correction() -> list[dict[str, Any]]:

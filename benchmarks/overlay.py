@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import time
-from collections.abc import Callable
 from functools import partial
 from multiprocessing import get_context
 from typing import Any
@@ -11,6 +9,7 @@ from typing import Any
 import numpy as np
 import plain
 from experiment import TRUTH, library_of, response, z_events
+from timing import best_of
 
 from d0recoil import RecoilLibrary
 from d0recoil.analysis.workers import open_workers
@@ -24,15 +23,6 @@ from d0recoil.simulation import Generator
 Rows = list[dict[str, Any]]
 SHAPE = LineShape(mass=80.419, width=2.039)
 CHUNK, CHUNKS = 200_000, 20
-
-
-def best_of(repeats: int, work: Callable[[], Any]) -> tuple[float, Any]:
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        outcome = work()
-        times.append(time.perf_counter() - start)
-    return min(times), outcome
 
 
 def row(work: str, seconds: float, baseline: str, baseline_seconds: float, target: float) -> Rows:
