@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from d0recoil._typing import Floats, Integers
 from d0recoil.calibration._peak_moments import Change, Comparison, quartiles
@@ -21,6 +20,7 @@ from d0recoil.calibration.z_peaks import (
     mass_edges,
 )
 from d0recoil.errors import InputError, warn
+from d0recoil.fitting.results import chi2_probability
 from d0recoil.simulation.spectra import Z_MASS
 
 _MIN_EVENTS, _MIN_IN_CELL, _MIN_FOR_CLASSES = 100, 50, 2000
@@ -193,7 +193,7 @@ def fit_peaks(
 
 def warn_if_poor(chi2: float, ndf: int, what: str) -> None:
     # Millions of events show differences that are too small to matter.
-    if ndf > 0 and chi2 > 1.5 * ndf and special.chdtrc(ndf, chi2) < 1e-4:
+    if chi2 > 1.5 * ndf and chi2_probability(chi2, ndf) < 1e-4:
         warn(
             f"After the calibration, the simulation's {what} still differs from the data's: "
             f"χ²/ndf = {chi2:.0f}/{ndf}. Look at its plot, and for a background that is missing."

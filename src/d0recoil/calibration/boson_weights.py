@@ -7,12 +7,12 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from d0recoil._typing import Floats
 from d0recoil.calibration.boson_spectra import BINS, CENTRES, position
 from d0recoil.errors import InputError
 from d0recoil.events.records import Boson
+from d0recoil.fitting.results import chi2_probability
 from d0recoil.kinematics import column
 from d0recoil.simulation.spectra import Z_MASS
 
@@ -158,7 +158,7 @@ class BosonPtWeights:
             "transfer": self.transfer,
             "chi2": self.chi2,
             "ndf": self.ndf,
-            "p_value": float(special.chdtrc(max(self.ndf, 1), self.chi2)),
+            "p_value": chi2_probability(self.chi2, max(self.ndf, 1)),
             "events": dict(zip(("data", "simulation"), self.events, strict=True)),
         }
 

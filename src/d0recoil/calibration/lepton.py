@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy import special
 
 from d0recoil._typing import Floats
 from d0recoil.calibration.correction import LeptonCorrection
 from d0recoil.detector import Detector, Table, Tuning
+from d0recoil.fitting.results import chi2_probability
 from d0recoil.uncertainties.variations import SCALE_STEP
 
 # Steps that stand out from the noise of a simulation, and are still linear.
@@ -222,7 +222,7 @@ class LeptonCalibration:
             },
             "chi2": self.chi2,
             "ndf": self.ndf,
-            "p_value": float(special.chdtrc(max(self.ndf, 1), self.chi2)),
+            "p_value": chi2_probability(self.chi2, max(self.ndf, 1)),
             "events": dict(zip(("data", "simulation"), self.events, strict=True)),
             "used": self.used,
             "data_smeared": float(self.shares @ (self.for_data.variance > 0)),

@@ -215,7 +215,7 @@ class FitResult(Measurement):
         return html_table(self.name, rows | uncertainty_rows(self.uncertainties))
 
 
-def chi2_probability(chi2: float, ndf: int) -> float:
+def chi2_probability(chi2: float, ndf: float) -> float:
     return float(special.chdtrc(ndf, chi2)) if ndf > 0 else math.nan
 
 
