@@ -1,8 +1,8 @@
 """The parameters that together stretch a residual by a function of its size.
 
 A noisy event is noisy in both components, so that is how tails mostly differ. The map treats the
-components in turn, and needs dozens of terms for it. Pulled to 0 one by one, they would leave a
-small sample's tails half corrected, so the prior lets them move together.
+components in turn, and needs dozens of terms for it. Pulled to 0 one by one, they would hold
+back a small sample's correction of the tails, so the prior lets them move together.
 """
 
 from __future__ import annotations
