@@ -129,7 +129,7 @@ def z_data(run: Run) -> ZStage:
 def net_recoils(
     run: Run, measured: LibraryInput | None = None, fractions: Any = ()
 ) -> LibraryInput:
-    """Z events less their backgrounds, at the W events' conditions: what is unfolded."""
+    """Z events minus their backgrounds, at the W events' conditions: what is unfolded."""
     z, settings = z_data(run), run.settings
     measured = measured or z.data.measured
     for name, fraction in (settings.z_fractions | dict(fractions)).items():

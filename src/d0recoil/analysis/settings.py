@@ -97,7 +97,8 @@ class UncertaintySettings(Settings):
     Parameters
     ----------
     budget, split_check, w_like
-        Whether the budget, the split check and the W-like Z mass are made.
+        Whether the budget, the split check and the W-like Z mass are made. ``split_check`` also
+        covers the correction's report.
     replicas
         The number of bootstrap replicas behind the error from the size of the Z sample.
     events
@@ -112,7 +113,13 @@ class UncertaintySettings(Settings):
 
 
 class BlindingSettings(Settings):
-    """``[blinding]``: the ``passphrase`` from which the hidden offsets come."""
+    """``[blinding]``: hidden offsets on every result.
+
+    Parameters
+    ----------
+    passphrase
+        Any text that is not empty. The offsets are computed from it.
+    """
 
     passphrase: SecretStr
 

@@ -92,8 +92,8 @@ def measure_efficiency(
         Other points for the tables ``u_parallel``, ``sum_et``, ``pt`` or ``eta``. An empty list
         leaves a table out. Points with too few probes near them are dropped.
     pt
-        A table in pT to hold, such as that of `measure_response`. A Z electron far from 45 GeV
-        comes with a large u∥, so the probes alone can hardly tell the two tables apart there.
+        A table in pT to keep fixed, such as that of `measure_response`. A Z electron far from
+        45 GeV comes with a large u∥, so the probes alone leave the two tables degenerate there.
     joint
         Let the loss in u∥ depend on pT, as that of an isolation relative to pT does. ε(u∥) becomes
         A(u∥) + B(u∥) · ((40 GeV/pT)² - 1), which is returned as the table ``u_parallel_pt``.

@@ -57,7 +57,7 @@ class LeptonCalibration:
     scale
         For each bin, the data's pT over the simulation's, at a pT of ``pivot``.
     variance
-        For each bin, the data's (σ/pT)² less the simulation's. It is negative for better data.
+        For each bin, the data's (σ/pT)² minus the simulation's. It is negative for better data.
     offset, pivot
         In GeV. The data's pT has the further term offset · (1 - pT/pivot).
     covariance

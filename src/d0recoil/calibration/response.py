@@ -82,7 +82,7 @@ def _pt_efficiency(events: ak.Array, cuts: Selection, radius: float | None) -> T
 def measure_response(
     events: ak.Array, *, radius: float | None = None, selection: Selection | None = None
 ) -> Detector:
-    """Measure the form of the electron's response against the truth of simulated W events.
+    """Measure the form of the electron's energy response against the truth of simulated W events.
 
     It finds what becomes of FSR photons, the scale and offset, the terms and the skewness of the
     resolution, the errors of the angles, the leakage and the vertex's spread.

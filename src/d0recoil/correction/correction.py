@@ -35,9 +35,9 @@ class RecoilCorrection:
     Make one with `d0recoil.correction.build_correction` or `load`. It applies to any simulated
     process with a boson, and draws no random numbers.
 
-    A condition outside the Z events' range is taken at its nearest end. Beyond the ``reach`` in pT
-    the changes of response and resolution level off. A category with too few Z events takes what
-    the others have in common. All such events are marked in the field ``extrapolated``.
+    A condition outside the Z events' range is clamped to it. Above the pT ``reach``, the changes of
+    the recoil response and resolution level off. A category with too few Z events gets the part of
+    the correction that all share. All such events are marked in the field ``extrapolated``.
 
     Attributes
     ----------
@@ -104,7 +104,7 @@ class RecoilCorrection:
             For each of ``conditions.names``, a number for each event or one for all.
         fsr
             The true FSR photons that went into the recoil, in any form that `met` takes as
-            ``visible``. They are left as they are. Without them the map stretches them with the
+            ``visible``. They are left as they are. Without this argument they are corrected as
             hadrons, which moves a W mass from bare muons by tens of MeV.
 
         Returns

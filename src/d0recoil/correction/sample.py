@@ -40,8 +40,9 @@ class CorrectionInput:
     Attributes
     ----------
     counts
-        The ``events`` held. How many of them have a ``negative_weight``, have ``no_true_boson``,
-        or lie ``below_categories`` and joined the lowest. How many were left out as ``unusable``.
+        The number of ``events``. How many of them have a ``negative_weight``, have
+        ``no_true_boson``, or lie ``below_categories`` and joined the lowest. How many were left
+        out as ``unusable``.
     conditions, capacity
         As given to `from_events`.
     keys, values, sums, sizes
@@ -70,7 +71,7 @@ class CorrectionInput:
         conditions
             The columns that the correction depends on. Both sides need the same.
         capacity
-            The number of events that are kept singly, at about 60 bytes each.
+            The most events to keep, at about 60 bytes each. Beyond it, dense bins are prescaled.
 
         Returns
         -------

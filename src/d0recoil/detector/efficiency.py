@@ -18,14 +18,25 @@ TYPICAL_PT = 40.0
 
 
 class Efficiency(Settings):
-    """Efficiencies, which multiply. One that is not given is 1.
+    """Efficiencies, which multiply. Each is a `Table`, and one that is not given is 1.
 
-    ``pt``, ``eta`` (detector η) and ``u_parallel`` (the measured recoil along the lepton) are for
-    each lepton. ``vertex_z`` is for the event. ``sum_et`` is for a W event, and ``sum_et_z`` for a
-    Z event; without the latter, a Z event has the square of the former. ``photons`` is for each
-    lepton's isolation: its variable is the pT that the FSR photons between the detector's
-    ``merge_radius`` and ``isolation_radius`` would add to the lepton, as a fraction of its own.
-    ``u_parallel_pt`` is for each lepton, by u∥ and pT together, as a relative isolation needs.
+    Parameters
+    ----------
+    pt, eta
+        For each lepton, by its measured pT in GeV and by its detector η.
+    u_parallel
+        For each lepton, by the measured recoil along it, in GeV.
+    u_parallel_pt
+        For each lepton, by u∥ and pT together, as a relative isolation needs: a `Table2D`.
+    sum_et, sum_et_z
+        For a W event and for a Z event, by SET in GeV. Without the latter, a Z event has the
+        square of the former.
+    vertex_z
+        For the event, by the z of its vertex in cm.
+    photons
+        For each lepton's isolation. Its variable is the pT that the FSR photons between the
+        detector's ``merge_radius`` and ``isolation_radius`` would add to the lepton, as a fraction
+        of its own.
     """
 
     pt: Table | None = None

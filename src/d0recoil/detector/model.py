@@ -27,8 +27,20 @@ class Resolution(Settings):
     """σ/E = constant ⊕ S/√E ⊕ noise/E, with E in GeV. Terms that are not given are 0.
 
     S = sampling · exp(sampling_growth · (cosh η - 1)) + (material + material_slope · abs(η))/√E,
-    and keeps its value beyond abs(η) = 1.5. ``curvature`` is a tracker's σ(1/pT) in 1/GeV.
-    The energy's error is Gaussian, or with a ``skewness`` a shifted log-normal of the same RMS.
+    and keeps its value beyond abs(η) = 1.5.
+
+    Parameters
+    ----------
+    constant, sampling, noise
+        The terms of a calorimeter: a fraction, in √GeV, and in GeV.
+    sampling_growth
+        The growth of the sampling term with η, a pure number.
+    material, material_slope
+        The terms for the material in front of the calorimeter, in GeV.
+    curvature
+        A tracker's σ(1/pT), in 1/GeV.
+    skewness
+        With 0 the energy's error is Gaussian, and otherwise a shifted log-normal of the same RMS.
     """
 
     constant: _Fraction = 0.0
@@ -73,12 +85,23 @@ class Window(Settings):
     """The transverse energy that crosses the border of an electron's window, in GeV.
 
     The recoil's energy under the window is Δu∥ = (energy(u∥) + luminosity(L)) · eta(η), where u∥
-    is the whole recoil along the electron. ``luminosity`` is the difference from the average, and
-    is left out for events with no luminosity. The electron leaks
-    ``leakage + leakage_fraction · pT`` into the recoil; under zero suppression that line has a
-    negative intercept. ``scatter`` is the RMS of Δu∥ about its mean, and ``skewness`` gives it the
-    shape of a shifted log-normal. Unlike the resolution, the scatter moves energy between the
-    electron and the recoil.
+    is the whole recoil along the electron.
+
+    Parameters
+    ----------
+    energy
+        A `Table` of Δu∥ against u∥, both in GeV.
+    luminosity
+        A `Table` of the difference from the average Δu∥ in GeV, against the luminosity in the unit
+        of the events' column. It is left out for events with no luminosity.
+    eta
+        A `Table` of a factor, against η.
+    leakage, leakage_fraction
+        The electron leaks ``leakage + leakage_fraction · pT`` into the recoil, in GeV. Under zero
+        suppression that line has a negative intercept.
+    scatter, skewness
+        The RMS of Δu∥ about its mean in GeV, and the skewness of its shifted log-normal. Unlike
+        the resolution, the scatter moves energy between the electron and the recoil.
     """
 
     energy: Table | None = None
@@ -106,7 +129,7 @@ class Window(Settings):
     def net_gain(
         self, pt: Floats, u_parallel: Floats, sinh_eta: Floats, luminosity: Floats | None
     ) -> Floats:
-        """What the electron gains and the recoil loses: Δu∥ less the leakage."""
+        """What the electron gains and the recoil loses: Δu∥ minus the leakage."""
         columns = pt, u_parallel, sinh_eta, ABSENT if luminosity is None else luminosity
         return net_gain(self.terms(), *map(column, columns))
 
@@ -146,9 +169,14 @@ class Tuning(Settings):
 class Uncertainty(Settings):
     """Relative uncertainties of the lepton model. One that is not given is not evaluated.
 
-    ``scale`` is that of the lepton's energy scale, and ``resolution`` that of its resolution.
-    ``efficiency`` is relative to the loss 1 - ε in u∥ and in SET, and ``window`` to Δu∥ and to the
-    leakage.
+    Parameters
+    ----------
+    scale, resolution
+        Of the lepton's energy scale and of its resolution: 0.001 for 0.1%.
+    efficiency
+        Of the inefficiency 1 - ε in u∥ and in SET.
+    window
+        Of Δu∥ and of the leakage.
     """
 
     scale: Annotated[float, Field(gt=0, lt=0.1)] | None = None
@@ -170,7 +198,7 @@ class Detector(Settings):
     scale, offset
         The mean measured energy is ``scale · E + offset``, in GeV.
     eta_resolution, phi_resolution
-        Gaussian errors of the direction.
+        The Gaussian errors of η, and of φ in radians.
     vertex_spread, radius
         The Gaussian spread of the vertex in z and the calorimeter's radius, in cm. Without a
         radius, detector η is plain η.
@@ -180,7 +208,7 @@ class Detector(Settings):
     photon_eta
         The other photons join the recoil if their abs(η) is below this.
     photon_loss
-        There each is seen with ET² / (ET + photon_loss), in GeV.
+        In GeV. Each of those photons adds ET² / (ET + photon_loss) to the recoil.
     isolation_radius
         The ΔR up to which they count for the efficiency ``photons``.
     tuning

@@ -217,7 +217,7 @@ def correction_set(library: RecoilLibrary, *, points: int = POINTS, rng: Seed = 
     points
         The number of recoils in the file, over all bins of pT.
     rng
-        Chooses them.
+        A seed or a NumPy random generator, with which those recoils are chosen.
 
     Returns
     -------

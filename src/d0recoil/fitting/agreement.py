@@ -28,7 +28,7 @@ class ChannelAgreement(Fitted):
     name
         That of the fit, such as ``"mass_mt"``.
     differences, errors
-        By channel, in GeV: its value less that of all channels together, and its own error from
+        By channel, in GeV: its value minus that of all channels together, and its own error from
         the data and the templates.
     left_out
         The channels without a valid fit, each with the reason.

@@ -150,7 +150,7 @@ def fit_width(
     mass
         The value at which the mass is fixed, in GeV. The default is the templates' reference.
     normalisation
-        The peak, which enters as one bin. It ends where the tail starts, at the latest.
+        The peak in GeV, which enters as one bin. It ends where the tail starts, at the latest.
     backgrounds, profile
         As in `fit_all`.
 
@@ -190,11 +190,11 @@ def fit_all(
 ) -> dict[str, FitResult]:
     """Run the fits, each with the other parameter at its own fitted value.
 
-    ``mass_mt`` and ``width_mt`` are solved until each has the other parameter fixed at the other's
-    result, and the other mass fits use that width. A parameter whose fit is absent, not valid or
-    too weak (an error above 1 GeV for the mass, 0.5 GeV for the width) is fixed at the templates'
-    reference, and the results say so in their ``note``. A fit that cannot be done gives a result
-    that is not valid.
+    ``mass_mt`` and ``width_mt`` are iterated until each has the other parameter fixed at the
+    other's result, and the other mass fits use that width. A parameter whose fit is absent, not
+    valid or too weak (an error above 1 GeV for the mass, 0.5 GeV for the width) is fixed at the
+    templates' reference, and the results say so in their ``note``. A fit that cannot be done gives
+    a result that is not valid.
 
     Parameters
     ----------

@@ -85,11 +85,11 @@ class FitResult(Measurement):
     chi2, ndf
         Pearson's χ² with the variance of the templates, and its degrees of freedom.
     valid, reason
-        Whether the result can be used, and if not, why. A fit that only its χ² condemns keeps its
+        Whether the result can be used, and if not, why. A fit that fails only on its χ² keeps its
         value, errors and plots.
     parabolic
         Whether both Minos errors are within 10% of Hesse's. If not, quote `interval`; ``stat`` then
-        rests on half its length.
+        comes from half its length.
     smoothed
         Whether the templates' dependence on the generated mass was too noisy to use unsmoothed.
     fit_range, normalisation

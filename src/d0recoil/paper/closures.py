@@ -214,7 +214,7 @@ def closure(
     systematics: Mapping[str, Any] | None = None,
     run: Run | None = None,
 ) -> Study:
-    """Table 2: measure the full simulation's W mass and width, 80.450 and 2.071 GeV, as in data.
+    """Table 2: measure the particle-level simulation's W mass and width, 80.450 and 2.071 GeV.
 
     The lepton model is measured from the ``simulation``, so ``setup`` gives only the cuts, the fits
     and the bins. A second, larger closure stands under ``"precise"``. It needs Pythia, or its

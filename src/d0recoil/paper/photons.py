@@ -57,8 +57,9 @@ def fsr(
 ) -> Study:
     """The fraction of Z events with an FSR photon above 0.4 GeV that no electron takes in.
 
-    It is counted ``before`` and ``after`` the library's mass cut, in the full simulation and in
-    the fast one, where all such photons of an event are summed. It needs Pythia, or its pools.
+    It is counted ``before`` and ``after`` the library's mass cut, in the particle-level
+    simulation and in the fast one, where all such photons of an event are summed. It needs Pythia,
+    or its pools.
 
     Parameters
     ----------
@@ -116,7 +117,7 @@ def pictures(
     simulation: FullSimulation | None = None,
     run: Run | None = None,
 ) -> Study:
-    """Figure 1, the diagram, and figure 2, the first W candidate of the full simulation.
+    """Figure 1, the diagram, and figure 2, the first W candidate of the particle-level simulation.
 
     It needs Pythia, or its cached pools.
 

@@ -56,7 +56,7 @@ def maps(
     truth: ParameterizedRecoil | None = None,
     run: Run | None = None,
 ) -> Study:
-    """A large library beside the map on the true boson: figures 3 and 5 to 10.
+    """A large library beside the same events binned in the true boson: figures 3 and 5 to 10.
 
     The summary holds the recoil's moments in bins of 1 GeV of true, measured and unfolded pT.
 

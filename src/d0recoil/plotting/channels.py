@@ -24,7 +24,7 @@ def _name_rows(ax: Axes, names: Sequence[str]) -> None:
 
 @figure_style()
 def plot_channels(agreement: ChannelAgreement, ax: Axes | None = None) -> dict[str, Any]:
-    """Each channel's own result less that of all together, with the χ² of their agreement.
+    """Each channel's own result minus that of all together, with the χ² of their agreement.
 
     Parameters
     ----------

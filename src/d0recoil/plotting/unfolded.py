@@ -160,9 +160,9 @@ def plot_profile(
     ax
         The matplotlib axes to draw on. By default a new figure is made.
     unfolded
-        Whether to use the unfolded map, or the one on the pT of the two leptons.
+        Whether to use the unfolded histogram, or the one in the pT of the two leptons.
     truth
-        A map on the true boson, from a simulation, to compare with.
+        A histogram like ``library.hist``, but binned in a simulation's true boson, to compare with.
     difference_ax
         A panel for library − ``truth``.
     edges

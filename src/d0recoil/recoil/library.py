@@ -41,7 +41,7 @@ class RecoilLibrary(KeyedModel):
     draws in the field ``borrowed``.
 
     With `conditions`, draws also follow those, and keep the recoil's offset in the laboratory. The
-    maps, `profile` and `plot` describe all the Z events together.
+    histograms, `profile` and `plot` describe all the Z events together.
 
     Attributes
     ----------

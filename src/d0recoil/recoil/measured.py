@@ -80,7 +80,7 @@ class LibraryInput:
         corrected
             The Z events.
         binning
-            The bins of the maps.
+            The bins of the library.
         conditions
             The columns that the recoil is to depend on, as `Conditions` or as its arguments.
         max_events
@@ -181,7 +181,7 @@ class LibraryInput:
     def subtract(
         self, background: LibraryInput, fraction: float, *, name: str = "background"
     ) -> LibraryInput:
-        """These events less a simulated background.
+        """Subtract a simulated background from these events.
 
         Parameters
         ----------
@@ -191,12 +191,12 @@ class LibraryInput:
             Its share of the Z data that pass the selection, before the weights for the efficiency.
             That is of all the data, also if other backgrounds were subtracted before.
         name
-            By which the library lists it.
+            The background's name in the library's summary.
 
         Returns
         -------
         LibraryInput
-            Whose replicas vary the background's simulated events too.
+            The difference. Its replicas vary the background's simulated events too.
         """
         self._require_like(background)
         if name in self.subtracted:
@@ -282,7 +282,7 @@ class LibraryInput:
 
     @property
     def hist(self) -> Hist:
-        """The map of (measured pT, ψ, abs(u)), after negative weights have cancelled."""
+        """The histogram of (measured pT, ψ, abs(u)), after negative weights have cancelled."""
         return self.on(self.binning.axes())
 
     def on(self, axes: Axes, *, mirrored: bool = False) -> Hist:

@@ -42,7 +42,8 @@ def unfold(
         The first n(t), in any normalisation: a histogram on some or all of the result's axes, or
         an array in the shape of the result or of the true axes. Default: the same in each bin.
     iterations
-        More depend less on the prior and follow the data's fluctuations more.
+        The number of D'Agostini iterations. With more, the result depends less on the prior and
+        follows the data's fluctuations more.
     errors
         Whether to give the histogram the variances that follow from the data's.
 

@@ -31,7 +31,7 @@ class Response:
     Parameters
     ----------
     probabilities
-        Shape ``(*measured, *true)``, without flow bins. What a true bin's sum lacks of 1 is missed.
+        Shape ``(*measured, *true)``, without flow bins. A true bin's sum is its efficiency.
         With `circular`, a leading dimension s gives the probability that the circular index is
         also raised by s, modulo its number of bins.
     true, measured

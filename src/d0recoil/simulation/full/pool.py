@@ -63,7 +63,7 @@ class Pool:
     charge, quark_direction
         The charge of the first lepton, and the sign of the incoming quark's pz.
     mass, width
-        The line shape that the bosons were generated with.
+        M and Γ in GeV that the bosons were generated with.
     particles
         Internal. Everything but the boson that can reach the calorimeter.
     """

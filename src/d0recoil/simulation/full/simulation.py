@@ -33,7 +33,7 @@ _LOOSE_DRESSING = 0.5  # ΔR
 
 
 class Display(NamedTuple):
-    """One event of the full simulation, for `d0recoil.plotting.plot_event`.
+    """One event of the particle-level simulation, for `d0recoil.plotting.plot_event`.
 
     Attributes
     ----------
@@ -103,13 +103,15 @@ class FullSimulation(Settings):
     vertex_spread
         The Gaussian spread of the collisions in z, in cm.
     eta_resolution, phi_resolution
-        The Gaussian errors of the track, which gives an electron its direction.
+        The Gaussian errors of η, and of φ in radians, of the track that gives an electron its
+        direction.
     isolation
         An electron is identified if the ET within ΔR = 0.4 but outside its window is below this
         fraction of the window's.
     loose_pt, loose_eta
         Events are showered only if each electron, with the photons within ΔR = 0.5, has a true pT
-        above ``loose_pt`` and a detector η within ``loose_eta``. Keep both looser than any cut.
+        above ``loose_pt`` in GeV and a detector η within ``loose_eta``. Keep both looser than any
+        cut.
     """
 
     calorimeter: Calorimeter = Calorimeter()
@@ -177,7 +179,7 @@ class FullSimulation(Settings):
             Add ``generated``, ``hadrons`` and ``unmerged_photon_et`` to each event, and
             ``underlying`` and ``leakage`` to each electron.
         flat_mass
-            Draw the boson's mass evenly between these limits, for studies of the response.
+            Draw the boson's mass evenly between these limits in GeV, to study the energy response.
         threads
             How many chunks run at once. The result does not depend on it.
         progress
