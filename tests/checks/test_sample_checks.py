@@ -278,3 +278,20 @@ def test_wrong_arguments_are_refused():
         SampleChecks.of(events, None, CUTS, role="W data")
     with pytest.raises(InputError, match="cannot merge"):
         checks(events, "W data") + checks(events, "W simulation")
+
+
+@pytest.mark.parametrize(("low", "high"), [(0.5, 0.65), (0.0, 0.3)])
+def test_a_gap_in_eta_is_found_unless_the_lepton_model_has_it(low, high):
+    events = ak.without_field(made("W"), "vertex_z")
+    events = events[(abs(events.lepton.eta) < low) | (abs(events.lepton.eta) > high)]
+    assert low < failed(events, "W data")["gap lepton |η|"].value < high
+    table = {"edges": [0, low + 1e-6, high, 2], "values": [1, 0, 1]}
+    assert not failed(events, "W data", Detector(efficiency={"eta": table}))
+
+
+@pytest.mark.parametrize("factor", [1e-3, 0.0])
+def test_a_part_of_the_sample_with_next_to_no_met(factor):
+    events = made("Z")[:6000]
+    scale = np.where(np.arange(6000) % 20, 1, factor)
+    scaled = with_met(events, scale * events.met.px, scale * events.met.py)
+    assert "5.0% of the events" in failed(scaled, "Z data")["unit MET"].message

@@ -248,3 +248,65 @@ def test_an_unsplit_math_vector_is_not_called_damaged():
     branch.array.side_effect = NotImplementedError("memberwise serialization")
     with pytest.raises(InputError, match="not split"):
         _branch_array(branch, 0, 1)
+
+
+def test_a_flat_z_needs_one_flavour_too(tmp_path):
+    kinds = {"l1_pdgId": np.full(60, 11), "l2_pdgId": np.resize([-11, -11, -13], 60)}
+    path = store(tmp_path, "parquet", columns_of("l1", "l2") | kinds)
+    assert gather(read_z(Sample(files=path)))[1].lost("same flavour") == 20
+
+
+def test_parquet_with_categories_and_the_fields_of_vector(tmp_path):
+    muons = ak.zip({"rho": PT, "eta": ETA, "phi": PHI, "tau": PT / 400, "q": CHARGE})
+    table = ak.to_arrow_table(ak.Array({"GoodMuon": muons, "met": ak.zip({"x": MET, "y": ANGLE})}))
+    labels = pyarrow.DictionaryArray.from_arrays(np.zeros(24, np.int8), ["2018"])
+    pyarrow.parquet.write_table(table.append_column("era", labels), tmp_path / "a.parquet")
+    settings = described([tmp_path / "a.parquet"], tmp_path)
+    events, _ = gather(read_z(Sample(**settings["z"]).relative_to(tmp_path), CUTS))
+    found = [events.l1.pt, events.l1.mass, events.met.px]
+    np.testing.assert_allclose(found, [[46] * 6, [0.115] * 6, MET[::4]])
+
+
+def test_delphes_as_coffea_names_it():
+    assert Names(["MissingET_Phi", "MissingET_phi"]).find("MissingET.Phi") == "MissingET_Phi"
+    assert Names(["Muon/Muon.PT"]).find("Muon_pt") == "Muon/Muon.PT"
+
+
+def test_an_rntuple_converted_by_root_has_each_list_once(tmp_path):
+    hidden = {"_collection0": ak.zip({"PSWeight": PT})}
+    weights = {"genWeight": FACTOR, "PSWeight": PT, "otherWeight": PT[:, :0], "isSF": MET > 30}
+    path = store(tmp_path, "rntuple", columns_of("l", rows=24) | weights | hidden)
+    assert "_collection" not in describe_files([path], relative_to=tmp_path)
+    assert described([path], tmp_path)["w"]["columns"] == {"weight": "genWeight"}
+
+
+def test_init_takes_no_true_met_and_names_the_weights_that_it_leaves(tmp_path):
+    true = {"GenMET_pt": MET, "GenMET_phi": ANGLE, "EventWeight": FACTOR, "puWeight": MET}
+    path = store(tmp_path, "parquet", LEPTON | true | {"MET": MET, "METPhi": ANGLE})
+    with pytest.warns(AnalysisWarning, match="EventWeight alone. Multiply it by puWeight"):
+        found = described([path], tmp_path)["w"]["columns"]
+    assert found == {"met_pt": "MET", "met_phi": "METPhi", "weight": "EventWeight"}
+
+
+def test_simulations_that_stand_in_for_data_keep_to_their_own_boson(tmp_path):
+    for name, pdg in (("z", [23, 13, -13]), ("w", [24, -13, 14])):
+        parts = {"PID": pdg, "Status": [62, 1, 1], "M1": [-1, 0, 0], "PT": [9.0, 40, 40]}
+        parts |= {"Eta": [0.0] * 3, "Phi": [0.0, 0, 3], "Mass": [85.0, 0, 0]}
+        particles = ak.zip({key: [values] * 24 for key, values in parts.items()})
+        write(tmp_path, delphes() | {"Particle": particles}).rename(tmp_path / f"{name}.root")
+    settings = described([tmp_path / "z.root", tmp_path / "w.root"], tmp_path)
+    assert [settings[name]["files"] for name in "zw"] == [["z.root"], ["w.root"]]
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("<header>", "<header><!-- After <init> ... </init> come <event> ... </event>. -->"),
+        ("</event>", "# this <event> is sound\n</event>\n<!-- no further <event> -->"),
+        ("<event>", "<event> # the first"),
+    ],
+)
+def test_lhe_comments_may_name_the_tags(tmp_path, old, new):
+    path = lhe_file(tmp_path, tails=("", ""))
+    path.write_text(path.read_text().replace(old, new))
+    assert gather(read_generator(Sample(files=path)))[1].passed == 2

@@ -167,3 +167,17 @@ def test_masses_that_nanoaod_rounded_are_spread_over_their_steps(tmp_path):
     assert np.sum((found - expected) ** 2 / expected) < 1.3 * len(expected)
     generated, _ = gather(read_generator(Sample(files=store(tmp_path, "parquet", columns, "g"))))
     np.testing.assert_allclose(generated.boson.mass, mass)
+
+
+@pytest.mark.parametrize(("step", "unit"), [(0.25, "GeV"), (0.1, "MeV"), (0.001, "GeV")])
+def test_a_rounded_column_of_masses_is_spread_too(tmp_path, step, unit):
+    size, scale = 40_000, 1000 if unit == "MeV" else 1
+    true = np.random.default_rng(3).permutation(80.4 + 1.04 * np.tan(np.linspace(-1.4, 1.4, size)))
+    columns = columns_of("l", rows=size, boson_pt=(1, 9), boson_phi=(0, 1))
+    columns["boson_mass"] = stored = (np.round(true / step) * step).astype(np.float32)
+    columns = {k: v * scale if k.endswith(("pt", "mass")) else v for k, v in columns.items()}
+    sample = Sample(files=store(tmp_path, "parquet", columns), truth=True, unit=unit)
+    mass = np.asarray(gather(read_w(sample))[0].boson_mass)
+    assert np.array_equal(mass, stored) == (step < 0.01)
+    found, expected = (np.histogram(x, np.linspace(77.4, 83.4, 121))[0] for x in (mass, true))
+    assert np.sum((found - expected) ** 2 / expected) < 1.3 * len(expected)

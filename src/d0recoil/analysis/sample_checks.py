@@ -89,6 +89,8 @@ def findings(run: Run) -> dict[str, list[Finding]]:
         name: each.findings(settings.lepton_model, met_offset=offset)
         for name, each in checks.items()
     }
+    if settings.w_simulation and "w" in found:  # it has the data's detector, and so its gaps
+        found["w"] = [each for each in found["w"] if each.check != "gap"]
     for name in ("z", "w"):
         if name in checks and f"{name}_simulation" in checks:
             found[name].append(checks[name].shared_with(checks[f"{name}_simulation"]))

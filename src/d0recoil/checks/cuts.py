@@ -15,6 +15,7 @@ from d0recoil.checks.spectrum import Grid, Spectrum
 from d0recoil.detector import Detector
 
 _LEAST_WITH_JETS, _LEAST_WITHOUT = 0.02, 0.2
+_GAP_BINS, _GAP_DEPTH = (12, 25, 60), 0.25  # a gap has less than this share of its neighbours
 _SELECTED = ("lepton pT", "lepton |η|", "detector |η|", "MET", "MT", "recoil", "dilepton mass")
 _BOSON_PT = ("dilepton pT", "boson pT")
 _WHO = {
@@ -104,8 +105,37 @@ def cut_findings(
     # A cut on one quantity bends the others, and naming those would lead the user astray.
     if sum(not each.passed for each in found) > sum(soft):
         found = [each for each, is_soft in zip(found, soft, strict=True) if not is_soft]
+    for name in (name for name in spectra if role == "W data" and "η" in name):
+        found.append(_gap(name, spectra[name], _efficiency(name, spectra, detector)))
     jets = [(name, each) for name, each in spectra.items() if name.startswith(JET_COUNT)]
     return found + [_jets(role, name, each) for name, each in sorted(jets) if each.events]
+
+
+def _gap(name: str, spectrum: Spectrum, efficiency: Floats | float) -> Finding:
+    """The stretch of η that is emptiest beside its neighbours. At 0 it has only an outer one."""
+    edges = spectrum.grid.edges
+    counts, shape = (
+        np.append(0, x.cumsum()) for x in (spectrum.counts, edges[1:] * 0 + efficiency)
+    )
+    width, start = np.meshgrid(_GAP_BINS, np.arange(len(edges) - 2 * max(_GAP_BINS)))
+    inside, allowed = (x[start + width] - x[start] for x in (counts, shape))
+    chances = []
+    for low in (np.where(start, np.maximum(start - width, 0), width), start + width):
+        high = np.where(low < start, start, low + width)
+        beside, usual = (x[high] - x[low] for x in (counts, shape))
+        share = _GAP_DEPTH * allowed / np.maximum(_GAP_DEPTH * allowed + usual, 1e-12)
+        chances.append(shortage(inside, inside + beside, share) * (usual > 0))
+    best = np.unravel_index(np.argmin(chance := np.maximum(*chances)), chance.shape)
+    p_value = min(float(np.exp(chance[best])) * chance.size, 1.0)
+    middle = float(edges[start[best]] + edges[start[best] + width[best]]) / 2
+    message = f"There is no sign of a gap in {name}."
+    if p_value < ALARM:
+        message = (
+            f"Hardly any W event has a {name} near {middle:.2f}, as after a cut on a "
+            "calorimeter's crack. Templates that have leptons there bias the fits. Give the gap "
+            "in the table eta of [detector.efficiency]."
+        )
+    return Finding("gap", name, middle, p_value, p_value >= ALARM, message)
 
 
 def _jets(role: Role, name: str, spectrum: Spectrum) -> Finding:

@@ -17,6 +17,7 @@ from d0recoil.kinematics import components
 
 _FEWEST = 20
 _USUAL_MET = (0.5, 300.0)  # GeV, for the median
+_FAR_BELOW, _MOST_TINY = 64, 0.02
 _LEAST_OFFSET, _OFFSET_IN_RMS = 0.5, 0.1
 _MOST_BEYOND_TABLE, _LOW_END, _MOST_AT_LOW_END = 0.15, 0.1, 0.8
 _OUTLIER, _FEW, _FEW_SHARE = 20.0, 5, 0.005
@@ -36,6 +37,15 @@ def met_unit(sizes: Spectrum) -> list[Finding]:
             f", which is far too {'small' if small else 'large'} for any detector. Check that the "
             f"column is the measured MET, and that its unit is the leptons' and not "
             f"{'TeV' if small else 'MeV'}. An expression in columns can rescale it"
+        )
+    # A detector puts one event in thousands so far below the median, and rounding a few more.
+    tiny = sizes.counts[2**sizes.grid.centres < median / _FAR_BELOW].sum()
+    if passed and shortage(sizes.events - tiny, sizes.events, 1 - _MOST_TINY) < math.log(ALARM):
+        passed = False
+        message += (
+            f", but {tiny / sizes.events:.1%} of the events have less than "
+            f"{median / _FAR_BELOW:.1g} GeV. Check whether some files have MET in another unit, "
+            "or 0 for a missing value, and rescale or cut those events"
         )
     return [Finding("unit", "MET", median, None, passed, message + ".")]
 

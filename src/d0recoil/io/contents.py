@@ -21,6 +21,7 @@ from d0recoil.kinematics import column, components, magnitude
 from d0recoil.parsing.columns import Lists, flat_values, unlisted
 from d0recoil.parsing.plan import Plan, Request
 from d0recoil.parsing.reader import Reader
+from d0recoil.parsing.rounding import off_grid
 from d0recoil.parsing.values import usable
 from d0recoil.simulation.spectra import Z_MASS
 from d0recoil.templates.line_shape import BinnedShape
@@ -28,7 +29,7 @@ from d0recoil.templates.line_shape import BinnedShape
 _ROWS, _MASS_ROWS, _FEWEST_MASSES = 5000, 3_000_000, 2000
 _VERTICES = ("npv", "PV_npvs", "npvs", "nvtx", "n_vtx", "nvertices", "NPrimaryVertices", "pvxp_n")
 _JET_COUNTS = ("njets", "n_jets", "njet", "jet_n")
-_JET_PT = 30  # GeV
+_JET_PT, _BETWEEN = 30, 86  # GeV; the second lies between the W and the Z
 _MANY_PAIRS = 0.1  # a share of events with two hard leptons that no W sample has
 _FEWEST_PAIRS, _REAL_MET = 30, 40.0  # GeV; a median that pile-up alone does not reach
 # NanoAOD's jets include the leptons, which would put Z and W events into different categories.
@@ -62,7 +63,7 @@ def named_background(path: str) -> str | None:
 def _one_number(rows: FirstRows, texts: list[str | None]) -> str | None:
     for text in filter(None, texts):
         with suppress(InputError):
-            if not isinstance(values := unlisted(rows(text)), Lists) and np.nanstd(values) > 0:
+            if not isinstance(values := unlisted(rows(text)), Lists) and len(np.unique(values)) > 1:
                 return text
     return None
 
@@ -124,7 +125,9 @@ def _line_shape(rows: FirstRows, settings: Mapping[str, Any]) -> dict[str, State
     if text and "ignore" not in settings:
         weights = flat_values(rows(text, _MASS_ROWS)).astype(float)
     good = usable("boson_mass", masses) & usable("weight", weights)
-    return fit_line_shape(masses[good] / (1000 if settings["unit"] == "MeV" else 1), weights[good])
+    masses, marks = masses[good] / (1000 if settings["unit"] == "MeV" else 1), np.flatnonzero(good)
+    boson = "Z" if 2 * np.count_nonzero(masses > _BETWEEN) > len(masses) else "W"
+    return fit_line_shape(off_grid(masses, boson, 1.0, marks, marks), weights[good])
 
 
 def _lacks_peak(masses: Floats) -> bool:
@@ -154,7 +157,7 @@ def look_inside(
         if flat_truth and names.find("boson_mass"):
             found.line_shape = _line_shape(rows, settings)
         if found.process is None and found.line_shape:
-            found.process = "Z" if float(found.line_shape["mass"].value) > 86 else "W"
+            found.process = "Z" if float(found.line_shape["mass"].value) > _BETWEEN else "W"
         plan = Plan.of(Reader(**settings), Request(boson, Selection(lepton_eta=5)), names)
         chunk = plan.convert(next(rows.table.chunks(plan.needed(), _ROWS)))
         events = chunk.events

@@ -8,14 +8,15 @@ from contextlib import suppress
 
 import numpy as np
 
-from d0recoil.errors import InputError
+from d0recoil.errors import InputError, warn
 from d0recoil.io.tables import Table
-from d0recoil.parsing.columns import Column, Lists, flat_values, unlisted
+from d0recoil.parsing.columns import Column, Lists, flat_values, listing, unlisted
 from d0recoil.parsing.families import weight_like
 from d0recoil.parsing.formula import Formula
 from d0recoil.parsing.naming import Names, folded
 
 LEPTON = "(?:l|lep|lepton|e|el|ele|elec|electron|mu|muon)"
+_RECONSTRUCTED = re.compile("(?!.*(gen|truth|track|mc|lhe|sihit|lowpt)).*(muon|electron|lep)")
 _ROWS = 5000
 _TIGHT = {
     "Muon": (
@@ -24,7 +25,12 @@ _TIGHT = {
         "(Muon_Iso < 0.1 * hypot(Muon_Px, Muon_Py))",
     ),
     "Electron": ("(Electron_cutBased >= 3)", "Electron_cutBasedId"),
-    "lep": ("lep_isTightID", "((lep_flag & 512) != 0)", "lep_isLooseIso"),
+    "lep": (
+        "lep_isTightID",
+        "((lep_flag & 512) != 0)",
+        "lep_isLooseIso",
+        "(lep_ptcone30 < 0.15 * lep_pt) & (lep_etcone20 < 0.15 * lep_pt)",
+    ),
 }
 _LOOSE = {"Muon": ("Muon_looseId",), "Electron": ("(Electron_cutBased >= 1)",)}
 _VETO_PT = 10  # GeV
@@ -68,10 +74,9 @@ def _pt(names: Names, prefix: str) -> str:
 
 def likeliest_collection(rows: FirstRows) -> str | None:
     """The jagged collection of leptons with the most hard and identified ones."""
-    counts = {}
-    for prefix in rows.names.collections():
-        if not re.fullmatch(f"{LEPTON}s?", prefix.lower()):
-            continue
+    counts, every = {}, rows.names.collections()
+    plain = [each for each in every if re.fullmatch(f"{LEPTON}s?", each.lower())]
+    for prefix in plain or [each for each in every if _RECONSTRUCTED.match(each.lower())]:
         if isinstance(pt := rows(_pt(rows.names, prefix)), Lists):
             flags = [f"{prefix}_{each}" for each in ("tightId", "cutBasedId")]
             good = [flat_values(rows(flag)) != 0 for flag in flags if flag in rows.names.all]
@@ -81,9 +86,9 @@ def likeliest_collection(rows: FirstRows) -> str | None:
 
 def identification(rows: FirstRows, prefix: str, wanted: str | None = None) -> tuple[str, str]:
     """The ``wanted`` or commoner flavour in a collection, and a common cut, which may be empty."""
-    lepton = "muon" if prefix.lower().startswith("mu") else "electron"
+    lepton = "muon" if re.search("^mu|muon", prefix.lower()) else "electron"
     cuts = rows.filled(_TIGHT.get(prefix, ()))
-    mixed = re.fullmatch("l|leps?|leptons?", prefix.lower())
+    mixed = re.search("^l$|lep", prefix.lower())
     if mixed and (name := rows.names.find(f"{prefix}_type", f"{prefix}_pdgId")):
         kinds = np.abs(flat_values(rows(name)))
         lepton = wanted or ("muon" if np.sum(kinds == 13) >= np.sum(kinds == 11) else "electron")
@@ -110,6 +115,12 @@ def collider(rows: FirstRows, prefix: str) -> str | None:
     return "lhc13" if {"MET_pt", "PuppiMET_pt", "MissingET.MET"} & names else None
 
 
+def weight_factors(rows: FirstRows, own: str | None) -> list[str]:
+    """The columns beside ``own`` that look like a weight, and have a number for each event."""
+    found = {each: unlisted(rows(each)) for each in rows.filled(weight_like(rows.names, [own]))}
+    return [k for k, x in found.items() if not (isinstance(x, Lists) or np.isnan(x).all())]
+
+
 def event_weight(rows: FirstRows, own: str | None, lepton: str) -> str | None:
     """The product of the weight that the table is known to have and of its further factors.
 
@@ -117,10 +128,12 @@ def event_weight(rows: FirstRows, own: str | None, lepton: str) -> str | None:
     """
     if own and not rows.filled([own]):
         return None
-    if own and folded(own) not in ("genweight", "mcweight"):  # It may hold the factors already.
+    factors = weight_factors(rows, own)
+    if own and folded(own) not in ("genweight", "mcweight"):
+        if left := [each for each in factors if len(np.unique(flat_values(rows(each)))) > 1]:
+            warn(f"The weight is {own} alone. Multiply it by {listing(left)}, unless it has them.")
         return own
-    factors = rows.filled(weight_like(rows.names, [own or ""]))
-    factors = [each for each in factors if not isinstance(unlisted(rows(each)), Lists)]
+    factors = [each for each in factors if len(each) > 2]  # A bare w may be anything.
     if totals := [each for each in factors if re.search("total|final", folded(each))]:
         return totals[0]
     triggers = [each for each in factors if "trig" in folded(each)]

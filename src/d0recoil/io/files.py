@@ -146,7 +146,7 @@ def file_format(path: str) -> Format:
         start = stream.read(4096)
     if not start:
         return "empty"
-    if start.startswith(b"root\0"):
+    if start.startswith(b"root") and b"\0" in start[:12]:
         return "ROOT"
     if start.startswith(b"PAR1"):
         return "Parquet"

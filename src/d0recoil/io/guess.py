@@ -33,6 +33,7 @@ Role = Literal["z", "w", "generator"]
 
 _NO_W = "A generator sample needs W decays to electrons or muons."
 _TELL_UNITS = ("_pt", "_px", "_phi")
+_XYZ = (("pt", "px"), ("phi", "py"), ("eta", "pz"))
 BLANK = "FILL_IN"
 # Patterns for names in lower case and without separators.
 _OBJECTS = {
@@ -94,13 +95,15 @@ class Guess:
 def _likely_columns(names: Names, matched: dict[str, str]) -> dict[str, str]:
     """Columns whose names resemble ours, such as pt1, el_eta or phiMET."""
     patterns = {
-        f"{prefix}_{part}": f"(?:gen)?(?:(?:{spelling}){part}|{part}(?:{spelling}))"
+        f"{prefix}_{part}": "(?:gen)?" * (prefix not in ("met", "u"))  # GenMET is no measured MET
+        + f"(?:(?:{spelling}){part}|{part}(?:{spelling}))"
         for prefix, spelling in _OBJECTS.items()
         for part in ("pt", "eta", "phi", "px", "py", "pz")
     }
     for prefix in ("l", "l1", "l2"):
         spelling = _OBJECTS[prefix]
-        patterns[f"{prefix}_charge"] = f"(?:{spelling})(?:charge|q)|(?:charge|q)(?:{spelling})"
+        for ours, part in (("charge", "(?:charge|q)"), ("type", "(?:pdgid|pdg|flavou?r)")):
+            patterns[f"{prefix}_{ours}"] = f"(?:{spelling}){part}|{part}(?:{spelling})"
     for ours, spelling in _SINGLES.items():
         patterns[ours] = f"{patterns[ours]}|{spelling}" if ours in patterns else spelling
     taken = set(matched.values())
@@ -167,6 +170,8 @@ def _skeleton(guess: Guess, found: dict[str, str], names: Names, errors: dict[Ro
         role, guess.roles, needed = "w", ("z", "w"), ["met_pt", "met_phi"]
     else:
         guess.roles, needed = (role,), _NEEDED[role].split()
+    swaps = {f"{k[:-3]}_{a}": f"{k[:-3]}_{b}" for k in found if k[-3:] == "_px" for a, b in _XYZ}
+    needed = [name if name in found else swaps.get(name, name) for name in needed]
     blanks = [name for name in needed if name not in found]
     if len(names.all) - len(set(found.values())) < len(blanks):  # no setting could help
         raise errors[role]

@@ -18,7 +18,9 @@ TRUNCATED = "The file is truncated: it does not end with {}. Fetch or generate i
 _END = "</LesHouchesEvents>"
 _BLOCK = 1 << 20
 _MOST_TEXT = 1 << 25  # characters of events in one chunk
-_EVENT = re.compile(r"<event(?:\s[^>]*)?>\s*")
+_INIT_END = re.compile(r"</init\s*>(?=[ \t\r]*[\n<#])")  # and no mention of it in a sentence
+_EVENT = re.compile(r"<event(?:\s[^>]*)?>(?:[ \t]*(?:#|<!--).*)?\s*")
+_COMMENT = re.compile(r"<!--(?s:.*?)-->|#.*")
 _ID = r"""\b(?:id|name)\s*=\s*["']?\s*([^"'>]*?)\s*(?:["'][^>]*)?>"""
 _DECLARED = re.compile(r"<(weightgroup|/weightgroup|weightinfo|weight)\b([^>]*>)([^<]*)")
 _WEIGHT = re.compile(r"<wgt([^>]*>)([^<]*)")
@@ -32,9 +34,8 @@ def _sections(path: str) -> Iterator[str]:
         try:
             while block := stream.read(_BLOCK):
                 rest += block.decode("latin1")
-                if mark == "</init>" and mark in rest:
-                    header, _, rest = rest.partition(mark)
-                    mark = "</event>"
+                if mark == "</init>" and (end := _INIT_END.search(rest)):
+                    header, rest, mark = rest[: end.start()], rest[end.end() :], "</event>"
                     yield header
                 if mark == "</event>":
                     *events, rest = rest.split(mark)
@@ -45,7 +46,7 @@ def _sections(path: str) -> Iterator[str]:
         raise InputError("The file has no <init> block, which every LHE file needs.")
     if not closed or _END not in rest or "<LesHouchesEvents" in rest.rpartition(_END)[2]:
         raise InputError(TRUNCATED.format(_END))
-    if _EVENT.search(rest.partition(_END)[0]):
+    if _EVENT.search(_COMMENT.sub("", rest.partition(_END)[0])):
         raise InputError("The file is damaged: its last event does not end with </event>.")
 
 
@@ -130,6 +131,8 @@ class _Events:
                 if _END not in text.partition("<LesHouchesEvents")[0]:
                     raise InputError("Another file starts here, so the one before is truncated.")
                 text = text.rpartition("</init>")[2]  # noqa: PLW2901
+            if text.count("<event") > 1:  # a comment may name the tag
+                text = _COMMENT.sub("", text)  # noqa: PLW2901
             if not (start := _EVENT.search(text)) or _EVENT.search(text, start.end()):
                 raise ValueError("<event> and </event> do not pair up")
             head, _, body = text[start.end() :].partition("\n")

@@ -16,8 +16,8 @@ from d0recoil.io.tables import Span, leaves, spans_between
 def _plain_field(field: Any) -> Any:
     """Extension types only label how the numbers are stored, so they give way to their storage."""
     kind = field.type
-    while isinstance(kind, pa.BaseExtensionType):
-        kind = kind.storage_type
+    while isinstance(kind, pa.BaseExtensionType | pa.DictionaryType):  # pandas's categories too
+        kind = kind.value_type if isinstance(kind, pa.DictionaryType) else kind.storage_type
     if pa.types.is_struct(kind):
         kind = pa.struct([_plain_field(each) for each in kind])
     elif pa.types.is_large_list(kind):

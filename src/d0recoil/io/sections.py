@@ -31,7 +31,7 @@ def _simulates(guess: Guess, role: str) -> bool:
 def sort_files(entries: list[Entry]) -> tuple[dict[str, list[Entry]], list[str]]:
     """The files of each section, and why any are left out.
 
-    Where no file holds data, a simulation stands in for them.
+    Where no file holds data, a simulation stands in for them, each for its own boson.
     """
     sections, reasons = defaultdict[str, list[Entry]](list), []
     signal = [(name, guess) for name, guess in entries if not _background(name, guess)]
@@ -48,6 +48,7 @@ def sort_files(entries: list[Entry]) -> tuple[dict[str, list[Entry]], list[str]]
 
     with_data = {role for _, guess in rest if not guess.contents.has_truth for role in guess.roles}
     corrected = "z" in with_data and any(_simulates(guess, "z") for _, guess in rest)
+    processes = {(guess.contents.process or "-").lower() for _, guess in rest}
     for name, guess in rest:
         roles = [role for role in _SIMULATIONS if role in with_data and _simulates(guess, role)]
         if roles == ["z"] or (roles == ["w"] and corrected and guess.contents.has_mass):
@@ -60,7 +61,8 @@ def sort_files(entries: list[Entry]) -> tuple[dict[str, list[Entry]], list[str]]
         elif roles:
             reasons.append(f"{name}: it is simulated, but does not tell of which boson.")
         else:
-            for role in guess.roles:
+            own = (guess.contents.process or "").lower()
+            for role in (x for x in guess.roles if x == own or not {x, own} <= processes):
                 sections[role].append((name, guess))
     if "w_simulation" in sections:
         unused = sections.pop("generator", [])

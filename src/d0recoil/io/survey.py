@@ -17,7 +17,7 @@ from d0recoil.parsing.columns import flat_values, listing
 from d0recoil.parsing.formula import Formula
 from d0recoil.parsing.naming import Names
 from d0recoil.parsing.plan import Plan, Request
-from d0recoil.parsing.tally import MIXED_MET, Chunk, Tally, unused_weights_message, why_empty
+from d0recoil.parsing.tally import MIXED_MET, Chunk, Tally, unused_weights_notices, why_empty
 from d0recoil.parsing.values import UnitCheck, can_be_empty, informative
 from d0recoil.parsing.weights import NamedWeights
 
@@ -73,7 +73,7 @@ class _File(NamedTuple):
 
 def _blank_values(table: Table, name: str, formula: Formula) -> int | None:
     """How many values a column has if none is usable; None as soon as one is."""
-    if can_be_empty(name):
+    if name.startswith("photon_"):
         return None
     seen = 0
     for chunk in table.chunks(list(formula.inputs.values()), 10_000):
@@ -81,7 +81,7 @@ def _blank_values(table: Table, name: str, formula: Formula) -> int | None:
             values = formula(chunk)
         except InputError:  # text, say
             return _TELLING
-        if informative(name, values):
+        if can_be_empty(name) or informative(name, values):
             return None
         seen += len(flat_values(values))
     return seen
@@ -154,8 +154,8 @@ def survey(
             label = listing(sample.files, 3)
             if len({plan.reads_puppi for plan in plans if plan}) > 1:
                 raise InputError(f"{label}: {MIXED_MET}")
-            if unused := sorted({name for each in files.values() for name in each.unused_weights}):
-                warn(f"{label}: {unused_weights_message(unused)}")
+            marks = (mark for each in files.values() for mark in each.unused_weights)
+            warn(*(f"{label}: {notice}" for notice in unused_weights_notices(marks)))
             return [piece for each in files.values() for piece in each.pieces]
         for name, why in unfit.items():
             theirs = listing(optional[name].inputs.values())

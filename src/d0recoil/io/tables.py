@@ -95,7 +95,9 @@ class RootTable:
         if "RNTuple" in tree.classname:
             form, _ = tree.to_akform()
             paths = leaves(ak.Array(form.length_zero_array()))
-            self._paths = {"_".join(path): path for path in paths}
+            # ROOT's converter keeps each list in a _collection, and shows it under its old name.
+            shown = (p for p in paths if not (p[0].startswith("_coll") and p[-1] in form.fields))
+            self._paths = {"_".join(path): path for path in shown}
         else:
             for name, branch in _branches(tree).items():
                 members = {"_".join((name, *path)): path for path in _members(branch)}

@@ -14,7 +14,8 @@ from d0recoil.events.records import OPTIONAL, common_length, record
 from d0recoil.kinematics import magnitude, momenta
 from d0recoil.parsing._polar import cartesian, energy, longitudinal
 from d0recoil.parsing.columns import Column, Lists, Numbers, flat_values
-from d0recoil.parsing.layout import KNOWN, Layout
+from d0recoil.parsing.layout import FLAVOURS, KNOWN, Layout
+from d0recoil.parsing.rounding import off_grid
 from d0recoil.parsing.tally import USABLE, Chunk
 from d0recoil.parsing.values import Units, can_be_empty, usable
 
@@ -168,6 +169,9 @@ def convert(
         if not (name.startswith("photon_") and name in KNOWN)
     }
     generator = layout.kind.startswith("generator")
+    if FLAVOURS[0] in flat:  # Only PDG codes count, since a flat "type" may mean anything.
+        first, second = (np.abs(flat[name], dtype=np.float64) for name in FLAVOURS)
+        cuts = {**cuts, "same flavour": first * second != 11 * 13}
     good = {
         name: usable(name, values)
         for name, values in flat.items()
@@ -190,6 +194,9 @@ def convert(
         photons = {name: each[passed] for name, each in photons.items()}
 
     leptons = [four_vector(flat, prefix, units) for prefix in layout.leptons]
+    if "boson_mass" in flat:
+        marks = leptons[0]["px"], leptons[0]["py"]
+        flat["boson_mass"] = off_grid(flat["boson_mass"], layout.kind[-1], units.to_gev, *marks)
     names = ("l1", "l2") if len(leptons) == 2 else ("lepton",)
     events = record(
         layout.kind,

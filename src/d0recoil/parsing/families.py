@@ -7,7 +7,7 @@ from collections.abc import Collection, Mapping
 
 from d0recoil.errors import InputError, warn
 from d0recoil.parsing.columns import listing
-from d0recoil.parsing.layout import COLLECTION, KNOWN
+from d0recoil.parsing.layout import COLLECTION, FLAVOURS, KNOWN
 from d0recoil.parsing.naming import Names, folded
 from d0recoil.parsing.reader import Reader
 
@@ -30,11 +30,13 @@ _SPELLINGS = {
 _SYNONYMS = {"mass": ("mass", "m"), "E": ("E", "energy"), "type": ("type", "flavour", "flavor")}
 _PARTNERS = {"met_pt": "met_phi", "met_phi": "met_pt", "met_px": "met_py", "met_py": "met_px"}
 WEIGHTS = ("weight", "genWeight", "mcWeight")
-_WEIGHT_LIKE = re.compile(r"weight|wgt|scale_?factor|(^|_)sf(_|$)|^(pu|lep|mu|ele?|trig)sf$")
+_WEIGHT_LIKE = re.compile(
+    r"weight|wgt|scale_?factor|(?<![gs])sf(_|$)|^(pu|pileup|evt|gen|mc)?_?wt?$|^wt?_(pu|pileup|gen|mc)$"
+)
 # Variations, sums over a sample, and what NanoAOD holds beside genWeight.
 _NO_FACTOR = re.compile(
-    r"((?<!pile)(?<!pile_)up|down|dn)$|pdf|mu[rf][\d_]|var|syst|sum|\d$|_size$|^n(lhe|ps)|tag|jvt|jvf|photon|tau"
-    r"|^(generator_|lhe|psweight|l1prefiring|weight_weight)"
+    r"((?<!pile)(?<!pile_)up|down|dn)$|pdf|mu[rf][\d_]|var|syst|sum|(?<!20\d)\d$|_size$"
+    r"|^n(lhe|ps)|lhef|tag|jvt|jvf|photon|tau|^(generator_|lhe|psweight|l1prefiring|weight_weight)"
 )
 
 
@@ -87,7 +89,7 @@ def _match_met(
     return result
 
 
-def weight_like(names: Names, used: Collection[str]) -> list[str]:
+def weight_like(names: Names, used: Collection[str | None]) -> list[str]:
     """The columns beside the ``used`` ones that look like factors of an event's weight."""
     return [
         name
@@ -108,10 +110,13 @@ def match_columns(reader: Reader, names: Names) -> dict[str, str]:
             if not prefix:
                 continue
         spellings = [f"{prefix}_{each}" for each in _SYNONYMS.get(part, (part,))]
+        spellings += [f"{prefix}_pdgId"] * (ours in FLAVOURS)
         found = names.find(*spellings) if prefix else names.find(ours)
         if found and not found.startswith("Photon_"):  # NanoAOD's are reconstructed, not FSR
             matched[ours] = found
     matched = _match_met(matched, reader.columns, names)
+    if reader.leptons and (charge := names.charge(reader.leptons)):
+        matched["lepton_charge"] = charge
     if "lepton_pdgId" in matched and folded(reader.leptons or "") not in ("muon", "electron"):
         matched.setdefault("lepton_type", matched["lepton_pdgId"])
     if weight := names.find(*WEIGHTS):

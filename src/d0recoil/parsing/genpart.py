@@ -8,7 +8,6 @@ from typing import Any, Literal, NamedTuple
 import awkward as ak
 import numpy as np
 
-from d0recoil._random import keys_from_numbers
 from d0recoil._typing import Booleans, Floats, Integers
 from d0recoil.errors import InputError
 from d0recoil.events.cutflow import CutFlow, count_cuts
@@ -32,6 +31,7 @@ from d0recoil.parsing.decays import (
     mother_positions,
 )
 from d0recoil.parsing.naming import Names
+from d0recoil.parsing.rounding import within_step
 from d0recoil.parsing.values import Units
 
 GENPART = tuple(
@@ -44,7 +44,6 @@ _TOP, _HIGGS = 6, 25
 _NEUTRINOS = (12, 14, 16)
 _PRODUCTS: dict[Any, tuple[int, ...]] = {"W": (11, 13, TAU), "Z": (11, 13, TAU, *_NEUTRINOS)}
 _KEPT_BITS = 8  # of the mantissa, in NanoAOD's GenPart
-_PEAKS = {BOSONS["W"]: (80.4, 2.1), BOSONS["Z"]: (91.2, 2.5)}  # mass and width, roughly
 _CLUSTER = 0.1  # ΔR within which a calorimeter counts a photon as part of an electron
 
 
@@ -58,22 +57,16 @@ def genpart_names(names: Names) -> dict[str, str]:
 
 
 def _unrounded(pdg: Integers, parts: Mapping[str, Any]) -> Floats:
-    """The masses, with each W's or Z's that NanoAOD rounded drawn from within its step.
-
-    Against the finer bins of the templates, rounded masses would seem off by up to 25 MeV. The draw
-    follows from the particle itself. Its slope within a step is that of the known Breit-Wigner.
-    """
+    """The masses, with each W's or Z's that NanoAOD rounded drawn from within its step."""
     mass = np.array(parts["GenPart_mass"], dtype=float)
     pt, eta, phi, own = (parts[k].astype(np.float32).view(np.uint32) for k in GENPART[:4])
     dropped = np.finfo(np.float32).nmant - _KEPT_BITS
     rounded = ((pt | phi | own) % 2**dropped == 0) & (mass > 0)
     keys = (pt.astype(np.uint64) << 32 | phi) ^ (eta.astype(np.uint64) << 16)
-    for code, (peak, width) in _PEAKS.items():
+    for boson, code in BOSONS.items():
         if len(rows := np.flatnonzero(rounded & (np.abs(pdg) == code))):
             half = np.ldexp(0.25, np.frexp(mass[rows])[1] - _KEPT_BITS)
-            low, high = (np.arctan(2 * (mass[rows] + x - peak) / width) for x in (-half, half))
-            drawn = keys_from_numbers(keys[rows], 0) / 2.0**64
-            mass[rows] = peak + width / 2 * np.tan(low + drawn * (high - low))
+            mass[rows] = within_step(mass[rows], half, boson, keys[rows])
     return mass
 
 

@@ -29,7 +29,7 @@ def _forms(prefixes: str, forms: Iterable[Form]) -> list[Form]:
 
 _BALANCE = _forms("met u recoil", _TRANSVERSE)
 _CHARGE = _forms(COLLECTION, [("charge",), ("pdgId",)])
-FLAVOUR = f"{COLLECTION}_type"
+FLAVOUR, FLAVOURS = f"{COLLECTION}_type", ("l1_type", "l2_type")
 KNOWN = frozenset(OPTIONAL).union(
     *CHARGES.values(),
     *_forms(f"l l1 l2 nu photon boson {COLLECTION}", _SPATIAL + _ENERGY),
@@ -37,7 +37,7 @@ KNOWN = frozenset(OPTIONAL).union(
     *_forms("fsr", _TRANSVERSE),
     *_BALANCE,
     *_CHARGE,
-    [FLAVOUR],
+    [FLAVOUR, *FLAVOURS],
 )
 
 
@@ -103,6 +103,7 @@ def find_layout(
         extras += [[("boson_mass",)], _forms("fsr", _TRANSVERSE)] * ("boson_mass" in named)
     if not jagged:
         extras += [[CHARGES[boson][: 1 if generator else 2]]]
+        extras += [[FLAVOURS]] * (boson == "Z" and not generator)
     elif boson == "W":
         extras += [_CHARGE]
     else:

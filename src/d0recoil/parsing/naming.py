@@ -14,6 +14,9 @@ from d0recoil.parsing.columns import listing
 _MEMBERS = {"fx": "px", "fy": "py", "fz": "pz", "ft": "e", "fe": "e", "fm": "mass"}
 _MEMBERS |= {"fpt": "pt", "fr": "pt", "feta": "eta", "fphi": "phi"}
 _MEMBER = re.compile(rf"(.+?)(?:_?p4|_tlv)?(?:_fp|_fcoordinates)*_({'|'.join(_MEMBERS)})")
+# How the package vector stores a momentum, by its first field.
+_VECTORS = {"rho": {"rho": "pt"}, "x": {"x": "px", "y": "py", "z": "pz"}}
+_TEMPORAL = {"tau": "mass", "t": "e"}
 
 
 def folded(name: str) -> str:
@@ -33,16 +36,27 @@ class Names:
         self._loose: dict[str, list[str]] = {}
         for name in self.all:
             self._loose.setdefault(folded(name), []).append(name)
-            if "/" in name and (leaf := name.rpartition("/")[2]).startswith("f"):
+            if "/" in name and ((leaf := name.rpartition("/")[2]).startswith("f") or "." in leaf):
                 self._loose.setdefault(folded(leaf), []).append(name)
+        for stem, _, first in [short.rpartition("_") for short in self._loose]:
+            if first in _VECTORS and not self.find(stem, f"{stem}_pt", f"{stem}_px", f"{stem}_et"):
+                for theirs, ours in (_VECTORS[first] | _TEMPORAL).items():
+                    if found := self._loose.get(f"{stem}_{theirs}"):
+                        self._loose.setdefault(f"{stem}_{ours}", found)
 
     def find(self, *candidates: str) -> str | None:
         for name in candidates:
             if name in self._exact:
                 return name
-            if len(matches := self._loose.get(folded(name), [])) == 1:
+            matches = self._loose.get(folded(name), [])
+            if len(matches) > 1:  # coffea's DelphesSchema has MissingET_Phi and MissingET_phi
+                matches = [each for each in matches if each == name.replace(".", "_")]
+            if len(matches) == 1:
                 return matches[0]
         return None
+
+    def charge(self, prefix: str) -> str | None:
+        return self.find(*(prefix + each for each in ("_charge", "charge", "_q", "q")))
 
     def require(self, name: str, setting: str, prefix: str | None = None) -> str:
         """The column that a setting names, in full or within the collection ``prefix``."""
@@ -58,8 +72,8 @@ class Names:
     def collections(self) -> list[str]:
         """The prefixes that have a momentum and a charge."""
         prefixes: dict[str, None] = {}
-        for name in self.all:
-            if (short := folded(name)).endswith(("_pt", "_px")):
+        for short, (name, *_) in self._loose.items():
+            if short.endswith(("_pt", "_px")) and "/" not in short:
                 spelt = name[: len(short) - 3]
                 prefixes[spelt if folded(spelt) == short[:-3] else short[:-3]] = None
         counters = {f"n{prefix}" for prefix in prefixes}  # uproot writes nMuon_pt beside Muon_pt
@@ -68,5 +82,5 @@ class Names:
             for p in prefixes
             if p not in counters
             and self.find(f"{p}_eta", f"{p}_pz")
-            and self.find(f"{p}_charge", f"{p}_pdgId")
+            and (self.charge(p) or self.find(f"{p}_pdgId"))
         ]

@@ -184,15 +184,16 @@ class Plan:
         return size is not None and "puppi" in listing(size.inputs.values()).lower()
 
     def unused_weights(self, table: Mapping[str, Any]) -> list[str]:
-        """The spare columns that hold one number for each event, and would change its weight."""
+        """Marks for the spare columns of numbers: one for a constant, and two for any other."""
         used, found = self.columns.get("weight"), []
         for name in self.spare:
             with suppress(InputError):  # text, say
                 values = unlisted(as_column(name, table[name]))
-                if isinstance(values, Lists) or len(np.unique(values)) < 2:
+                if isinstance(values, Lists):
                     continue
                 if not (used and np.array_equal(values, flat_values(used(table)))):
-                    found.append(name)
+                    marks = levels if len(levels := np.unique(values)) < 2 else "ab"
+                    found += [f"{UNUSED}{name}={each}" for each in marks]
         return found
 
     def needed(self) -> list[str]:
@@ -210,7 +211,7 @@ class Plan:
         chunk = self._convert(table, check)
         if check is not None:  # The chunk is from a file, whose columns were surveyed.
             return chunk
-        counts = {f"{UNUSED}{name}": 1 for name in self.unused_weights(table)}
+        counts = dict.fromkeys(self.unused_weights(table), 1)
         counts |= {PUPPI: len(chunk.passed)} if self.reads_puppi else {}
         return chunk._replace(counts={**chunk.counts, **counts})
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -95,18 +95,22 @@ class Tally:
                 f"{counts['beyond_default_eta']:,} hard leptons were not counted, since they lie "
                 "beyond the η cut of the default Selection(). Give the reader your own."
             )
-        if unused := sorted(k.removeprefix(UNUSED) for k in counts if k.startswith(UNUSED)):
-            found.append(unused_weights_message(unused))
+        found += unused_weights_notices(counts)
         if 0 < counts[PUPPI] < rows_read(self):
             found.append(MIXED_MET)
         return found
 
 
-def unused_weights_message(names: Sequence[str]) -> str:
-    return (
+def unused_weights_notices(marks: Iterable[str]) -> list[str]:
+    """Of the columns that vary, if only between files, as the weights of slices do."""
+    levels = Counter(k.rpartition("=")[0] for k in set(marks) if k.startswith(UNUSED))
+    if not (names := sorted(k.removeprefix(UNUSED) for k, n in levels.items() if n > 1)):
+        return []
+    notice = (
         f"the weights in {', '.join(names)} are not used. Name the product of all that apply, as "
         f'in columns = {{ weight = "genWeight * {names[0]}" }}, or none with ignore = ["weight"].'
     )
+    return [notice]
 
 
 def rows_read(tally: Tally) -> int:
