@@ -140,3 +140,8 @@ def test_parquet_pages_carry_checksums(tmp_path):
     path.write_bytes(damaged)
     with pytest.raises(OSError, match="checksum"):
         pq.read_table(path, page_checksum_verification=True)
+
+
+def test_a_ttree_cannot_hold_dates(tmp_path):
+    with pytest.raises(InputError, match=r"'day'\. Write Parquet"):
+        write_events(tmp_path / "a.root", {"day": np.zeros(3, "datetime64[s]")})

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import chain
 from pathlib import Path
@@ -108,7 +109,8 @@ def _counters(columns: Columns) -> dict[str, str]:
     """The branch that counts each jagged column: nMuon for Muon_pt, if it is there."""
     counters = {}
     for name, values in columns.items():
-        if values.ndim > 2 or (values.ndim == 2 and _is_text(values)):
+        odd = re.search("datetime|timedelta|bytes|union", str(values.type))
+        if odd or values.ndim > 2 or (values.ndim == 2 and _is_text(values)):
             raise InputError(f"A TTree cannot hold the column {name!r}. Write Parquet instead.")
         if not isinstance(values.type.content, ak.types.ListType) or _is_text(values):
             continue

@@ -24,7 +24,7 @@ def within_step(mass: Floats, half: Floats | float, boson: str, keys: Keys) -> F
     return np.asarray(peak + width / 2 * np.tan(low + drawn * (high - low)))
 
 
-def off_grid(column: Numbers, boson: str, to_gev: float, x: Floats, y: Floats) -> Numbers:
+def off_grid(column: Numbers, boson: str, to_gev: float, x: Numbers, y: Numbers) -> Numbers:
     """The column, spread if its peak has equal steps. ``x`` and ``y`` tell the events apart."""
     mass = np.multiply(column, to_gev, dtype=np.float64)
     near = np.abs(mass - _PEAKS[boson][0]) < _REACH
@@ -34,5 +34,6 @@ def off_grid(column: Numbers, boson: str, to_gev: float, x: Floats, y: Floats) -
     if np.abs(gaps / step - np.round(gaps / step)).max() > 0.1:
         return column
     high, low = (each[near].astype(np.float32).view(np.uint32) for each in (x, y))
-    mass[near] = within_step(mass[near], step / 2, boson, high.astype(np.uint64) << 32 | low)
+    keys = (high.astype(np.uint64) << 32 | low).astype(np.uint64)
+    mass[near] = within_step(mass[near], step / 2, boson, keys)
     return mass / to_gev
