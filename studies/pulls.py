@@ -4,7 +4,9 @@ python studies/pulls.py [--samples N] [--resolution GEV] [--offset GEV] [--raw] 
 
 Each experiment has its own data, and its own templates with TIMES as many candidates. Both are
 random draws from one large simulated sample, so that it is their exact truth. A pull is
-(fitted - true) over the statistical errors of data and templates together.
+(fitted - true) over the statistical errors of data and templates together. The coverage is the share
+of all intervals, also of those that reach a limit, that hold the truth. Intervals know of the data's
+error alone, so 68% is expected only with large templates.
 """
 
 from __future__ import annotations
@@ -74,7 +76,8 @@ def main() -> None:
         vars(binned)["is_rough"] = lambda *_: False
     truth = population(options.resolution, options.events)
     true = {"mass": truth.line_shape.mass + options.offset, "width": truth.line_shape.width}
-    print("candidates, times, fit, valid, smoothed, parabolic, median stat, mean and RMS of pulls")
+    print("candidates, times, fit, valid, smoothed, parabolic, median stat, mean and RMS of pulls,")
+    print("intervals and their coverage")
     for case in options.cases:
         size, times = map(int, case.split(":"))
         runs = [experiment(truth, true["mass"], size, times, i) for i in range(options.samples)]
@@ -82,14 +85,17 @@ def main() -> None:
             if len(fits := [each[name] for each in runs if each[name].valid]) < 2:
                 print(f"{size:7} {times:5} {name:9} {len(fits):4}")
                 continue
-            pulls = np.array([(each.value - true[each.parameter]) / each.total for each in fits])
+            value = true[fits[0].parameter]
+            pulls = np.array([(each.value - value) / each.total for each in fits])
             error = np.std(pulls) / np.sqrt(len(fits))
             rms = np.sqrt(np.mean(pulls**2))
+            held = [x[0] <= value <= x[1] for each in runs if (x := each[name].interval)]
             print(
                 f"{size:7} {times:5} {name:9} {len(fits):4} {sum(f.smoothed for f in fits):4} "
                 f"{sum(f.parabolic for f in fits):4} {np.median([f.stat for f in fits]):7.3f} "
                 f"{pulls.mean():6.2f} ± {error:.2f} "
-                f"{rms:5.2f} ± {np.std(pulls**2) / np.sqrt(len(fits)) / (2 * rms):.2f}",
+                f"{rms:5.2f} ± {np.std(pulls**2) / np.sqrt(len(fits)) / (2 * rms):.2f} "
+                f"{len(held):4} {np.mean(held):.2f} ± {np.std(held) / np.sqrt(len(held)):.2f}",
                 flush=True,
             )
 

@@ -21,6 +21,7 @@ from d0recoil.fitting import (
     fit_width,
     scores,
 )
+from d0recoil.fitting.likelihood import Likelihood
 from d0recoil.recoil import ParameterizedRecoil
 from d0recoil.simulation import Generator
 from d0recoil.templates.binning import N_GROUPS
@@ -124,6 +125,31 @@ def test_a_likelihood_that_is_no_parabola_gives_its_interval():
     assert skewed.stat == pytest.approx((high - low) / 2)
     assert f"{low:.3f} to {high:.3f}" in repr(skewed)
     assert replace(skewed, minos=None).interval is None
+
+
+def test_a_weak_fit_is_not_held_near_the_reference():
+    templates = wide_templates(1_000_000, np.random.default_rng(4))
+    values = templates.at("mt", 68).values(flow=True)
+    weak, strong = (
+        fit_mass(toy.from_values("mt", n * values / values.sum()), templates) for n in (40, 1e4)
+    )
+    assert weak.valid
+    assert weak.value == pytest.approx(68, abs=0.1 * weak.stat)
+    assert "lower limit" in strong.reason
+
+
+def test_an_interval_that_reaches_a_limit_is_given_unless_blinded():
+    templates = toy.large_templates()
+    data = toy.expected(templates, 100, width=0.8)["mt"]
+    result = fit_width(data, templates)
+    assert (result.valid, result.parabolic, result.minos) == (False, False, None)
+    low, high = result.interval
+    assert low == toy.WIDTH / 20
+    likelihood = Likelihood(data, templates, "mt", (100, 200), normalisation=(50, 100), free=[1])
+    best, end = (likelihood(np.array([toy.MASS, each])) for each in (result.value, high))
+    assert end - best == pytest.approx(0.5, abs=0.01)
+    assert f"{high:.3f}" in repr(result)
+    assert Blinding("x").apply(result).interval is None
 
 
 @pytest.mark.parametrize("weight", [1940.8, 0.3, 20])

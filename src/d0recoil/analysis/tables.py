@@ -8,7 +8,7 @@ from html import escape
 from typing import NamedTuple
 
 from d0recoil.fitting import Combination, FitResult, JointResult
-from d0recoil.fitting.results import not_parabolic
+from d0recoil.fitting.results import not_parabolic, why_not_valid
 from d0recoil.simulation.spectra import Z_MASS
 from d0recoil.uncertainties.budget import Budget
 
@@ -82,6 +82,8 @@ def fits_table(
             notes.append(f"{label}: the likelihood is {not_parabolic(fit.interval)}.")
         if fit.minos and not fit.valid:
             notes.append(f"{label}: {fit.reason} It gave {fit.value:.4f} ± {fit.stat:.4f}.")
+        elif fit.interval and not fit.valid:
+            notes.append(f"{label}: {why_not_valid(fit)}")
         if fit.valid and fit.held_from != "fit":
             notes.append(
                 f"The {fit.parameter} is fitted at a {fit.held_parameter} of {fit.held:g}."

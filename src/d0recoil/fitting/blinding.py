@@ -85,9 +85,8 @@ class Blinding:
         held = self._offset(result.held_parameter) if result.held_from == "fit" else 0.0
         result = replace(result, held=result.held + held, blinded=True, _response=None)
         if not (result.valid or result.minos):
-            return replace(
-                result, value=math.nan, stat=math.nan, hesse=math.nan, minos=None, scan=None
-            )
+            unknown: dict[str, Any] = dict.fromkeys(("value", "stat", "hesse"), math.nan)
+            return replace(result, **unknown, scan=None, _open_interval=None)
         offset, scan = self._offset(result.parameter), result.scan
         if scan is not None:
             # A scan that a limit cut short would tell how far the true value is from that limit.

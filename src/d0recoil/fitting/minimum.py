@@ -16,6 +16,9 @@ from d0recoil.fitting.validity import is_parabolic, misfit
 MASS, WIDTH = 0, 1
 # Below this variance of d ln p / d parameter, in GeV⁻², there is only round-off.
 _NO_INFORMATION = 1e-18
+# The mass may lie this many expected errors from the reference, within these bounds in GeV. A limit
+# that chance can reach would leave only the fits near the reference valid.
+_REACH_IN_ERRORS, _REACH = 5.0, (10.0, 30.0)
 
 
 class Minimum:
@@ -29,8 +32,12 @@ class Minimum:
         self.point[:2] = mass, width
         self.floating = [*free, *range(2, len(self.point))]
         self.errors = np.full(len(self.point), np.nan)
+        information = likelihood.gradients(self.point) ** 2 @ likelihood.probabilities(self.point)
+        self._information = information
+        self._expected = (likelihood.scale * likelihood.total * information + 1e-300) ** -0.5
         mass, width = likelihood.reference[:2]
-        self.limits = [(max(mass - 10, mass / 2), mass + 10), (width / 20, width * 10)]
+        reach = float(np.clip(_REACH_IN_ERRORS * self._expected[MASS], *_REACH))
+        self.limits = [(max(mass - reach, mass / 2), mass + reach), (width / 20, width * 10)]
         # Minuit sees the backgrounds, and the likelihood profiles the variations itself.
         self._size = size = 2 + len(likelihood.backgrounds)
         names = [*PARAMETERS, *(f"pull{k}" for k in range(size - 2))]
@@ -47,9 +54,8 @@ class Minimum:
 
     def _minimise(self) -> str | None:
         likelihood, minuit = self.likelihood, self.minuit
-        information = likelihood.gradients(self.point) ** 2 @ likelihood.probabilities(self.point)
         for index in self.free:
-            if information[index] < _NO_INFORMATION:
+            if self._information[index] < _NO_INFORMATION:
                 self.point[self.free] = np.nan
                 where = "in the fit range" + ", beyond their own noise" * bool(likelihood.smoothed)
                 return f"The templates do not depend on the {PARAMETERS[index]} {where}."
@@ -61,8 +67,7 @@ class Minimum:
             grid = np.geomspace(*self.limits[index], 14)[1:-1]
             self.point[index] = min(grid, key=lambda value: self._cost(self._with(index, value)))
             minuit.values[index], minuit.limits[index] = self.point[index], self.limits[index]
-            expected = (likelihood.scale * likelihood.total * information[index]) ** -0.5
-            minuit.errors[index] = min(expected, 0.5)
+            minuit.errors[index] = min(self._expected[index], 0.5)
         for _ in range(2):
             likelihood.calibrate(likelihood.profiled(np.array(minuit.values)), self.free)
             minuit.migrad()
@@ -85,6 +90,20 @@ class Minimum:
         elif not found.is_valid:
             self.reason = f"The likelihood gives no interval for the {PARAMETERS[index]}."
         return None if self.reason else (found.lower, found.upper)
+
+    def open_interval(self, index: int) -> tuple[float, float] | None:
+        """The 68% interval if it reaches a limit, which then stands for its end."""
+        if not self.minuit.valid:
+            return None
+        found = self.minuit.minos(PARAMETERS[index]).merrors[PARAMETERS[index]]
+        low, high = self.limits[index]
+        is_open = found.at_lower_limit, found.at_upper_limit
+        if not (any(is_open) and found.lower_valid | is_open[0] and found.upper_valid | is_open[1]):
+            return None
+        return (
+            low if is_open[0] else float(found.min + found.lower),
+            high if is_open[1] else float(found.min + found.upper),
+        )
 
     def goodness(self) -> tuple[float, int, str | None]:
         """χ², its degrees of freedom, and why it makes the fit invalid, if it does."""
@@ -167,7 +186,8 @@ class Minimum:
             **likelihood.comparison(self.point)._asdict(),
         )
         if self.reason or (minos := self.minos(index)) is None:
-            return replace(result, reason=self.reason)
+            interval = None if poor else self.open_interval(index)
+            return replace(result, reason=self.reason, parabolic=False, _open_interval=interval)
         parabolic = is_parabolic(hesse, minos)
         error = hesse if parabolic else (minos[1] - minos[0]) / 2
         constraints = np.sqrt(np.diag(self.inverse_information()[0]))[1:].tolist()

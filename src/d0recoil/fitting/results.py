@@ -143,11 +143,17 @@ class FitResult(Measurement):
     smoothed: bool = False
     nuisance_errors: Mapping[str, float] = field(default_factory=dict)
     impacts: Mapping[str, float] = field(default_factory=dict)
+    _open_interval: tuple[float, float] | None = None
 
     @property
     def interval(self) -> tuple[float, float] | None:
-        """The 68% interval from Minos, with the other parameter fixed."""
-        return self.minos and (self.value + self.minos[0], self.value + self.minos[1])
+        """The 68% interval from Minos, with the other parameter fixed.
+
+        If it reaches a limit of the parameter, it ends there, and the fit is not valid.
+        """
+        if self.minos is None:
+            return self._open_interval
+        return self.value + self.minos[0], self.value + self.minos[1]
 
     @property
     def parameter(self) -> str:
@@ -192,7 +198,7 @@ class FitResult(Measurement):
 
     def __repr__(self) -> str:
         if not self.valid:
-            return f"<FitResult {self.name}: not valid. {self.reason}>"
+            return f"<FitResult {self.name}: not valid. {why_not_valid(self)}>"
         shape = "" if self.parabolic else f", {not_parabolic(self.interval)}"
         return (
             f"<FitResult {self.name}: {measured(self.value, self.stat, self.blinded)}, "
@@ -202,7 +208,7 @@ class FitResult(Measurement):
     def _repr_html_(self) -> str:
         rows = {"range": f"{self.fit_range[0]:g} to {self.fit_range[1]:g} GeV"}
         if not self.valid:
-            return html_table(self.name, {"not valid": self.reason or "", **rows})
+            return html_table(self.name, {"not valid": why_not_valid(self), **rows})
         rows = {self.parameter: measured(self.value, self.stat, self.blinded), **rows}
         if self.minos:
             rows["Hesse; Minos"] = "{:.4f}; {:+.4f} {:+.4f} GeV".format(self.hesse, *self.minos)
@@ -226,6 +232,13 @@ def measured(value: float, error: float, blinded: bool) -> str:
 def not_parabolic(interval: tuple[float, float] | None) -> str:
     low, high = interval or (math.nan, math.nan)
     return f"not parabolic: the 68% interval is {low:.3f} to {high:.3f} GeV"
+
+
+def why_not_valid(fit: FitResult) -> str:
+    """The reason, and what the fit still tells if its interval reaches a limit."""
+    if fit._open_interval is None:
+        return fit.reason or ""
+    return f"{fit.reason} The likelihood is {not_parabolic(fit.interval)}."
 
 
 def goodness(chi2: float, ndf: int) -> str:
