@@ -7,63 +7,60 @@ from typing import Any
 
 import numpy as np
 
+from d0recoil._interpolate import bilinear
 from d0recoil._jit import inline, kernel
 from d0recoil._typing import Booleans, Floats, Integers
-from d0recoil.recoil.trends import PT_SCALE, QUANTITIES, Tables, evaluate
+from d0recoil.recoil.trends import (
+    QUANTITIES,
+    STEPS,
+    Tables,
+    condition_places,
+    evaluate,
+    pt_places,
+)
 
 CORE = 4.0  # the shapes' tables are even in z / √(z² + this²), for a residual of z widths
 OFFSET_X, OFFSET_Y, MEAN, ALONG, ACROSS = range(QUANTITIES)  # the rows of the trends
 _BLOCK = 512
+_F = np.float32  # enough for a place in a table, and twice as fast
 
 
 @inline
-def _node(position: Any, nodes: int) -> tuple[Any, Any]:
+def _node(position: Any, nodes: Any) -> tuple[Any, Any]:
     """The interval and the way into it, for a position from 0 to 1. NaN reads the first one."""
-    scaled = position * np.float32(nodes - 1)
-    scaled = min(scaled, np.float32(nodes - 1.00001)) if scaled > 0 else np.float32(0)
-    index = np.int32(scaled)
-    return index, scaled - np.float32(index)
+    scaled = position * (nodes - _F(1))
+    scaled = min(scaled, nodes - _F(1.00001)) if scaled > 0 else _F(0)
+    return np.floor(scaled), scaled - np.floor(scaled)
 
 
 @inline
 def _squeezed(z: float) -> Any:
-    single = np.float32(z)  # enough for a place in a table, and twice as fast
-    return single / np.sqrt(single * single + np.float32(CORE * CORE))
-
-
-@inline
-def _between(flat: Floats, at: Any, way: float) -> Any:
-    return flat[at] + way * (flat[at + np.uint64(1)] - flat[at])
+    return _F(z) / np.sqrt(_F(z) * _F(z) + _F(CORE * CORE))
 
 
 @kernel
 def _reshape(
-    tables: tuple[Floats, Floats], pt: Floats, category: Integers, along: Floats, across: Floats
+    first: Floats, second: Floats, places: Floats, category: Integers, along: Floats, across: Floats
 ) -> None:
     """Multiply the residuals by their factors. The first loop vectorises, the second cannot."""
-    (_, rows, fine), (_, _, coarse, sizes) = tables[0].shape, tables[1].shape
-    starts, ways = np.empty((2, _BLOCK), np.uint32), np.empty((4, _BLOCK), np.float32)
-    half, scale = np.float32(0.5), np.float32(PT_SCALE)
-    for i in range(len(pt)):
-        row, ways[0, i] = _node(np.float32(pt[i]) / (np.float32(pt[i]) + scale), rows)
-        row += category[i] * rows
-        t = half + half * _squeezed(along[i])
+    rows, fine = _F(first.shape[1]), _F(first.shape[2])
+    coarse, sizes = _F(second.shape[2]), _F(second.shape[3])
+    starts, ways = np.empty((2, _BLOCK), np.int32), np.empty((4, _BLOCK), _F)
+    for i in range(len(places)):
+        row, ways[0, i] = _node(places[i] * _F(1 / STEPS), rows)
+        row += _F(category[i]) * rows
+        t = _F(0.5) + _F(0.5) * _squeezed(along[i])
         node, ways[1, i] = _node(t, fine)
-        starts[0, i] = row * fine + node
+        starts[0, i] = np.int32(row * fine + node)
         node, ways[2, i] = _node(t, coarse)
         size, ways[3, i] = _node(abs(_squeezed(across[i])), sizes)
-        starts[1, i] = (row * coarse + node) * sizes + size
-    first, second = tables[0].ravel(), tables[1].ravel()
-    line, column, plane = np.uint64(fine), np.uint64(sizes), np.uint64(coarse * sizes)
-    for i in range(len(pt)):
-        at, p, q = np.uint64(starts[0, i]), ways[0, i], ways[1, i]
-        low, high = _between(first, at, q), _between(first, at + line, q)
-        along[i] *= low + p * (high - low)
-        at, q, r = np.uint64(starts[1, i]), ways[2, i], ways[3, i]
-        low = (1 - q) * _between(second, at, r) + q * _between(second, at + column, r)
-        at += plane
-        high = (1 - q) * _between(second, at, r) + q * _between(second, at + column, r)
-        across[i] *= low + p * (high - low)
+        starts[1, i] = np.int32((row * coarse + node) * sizes + size)
+    line, plane = (np.uint64(fine), np.uint64(1)), (np.uint64(coarse * sizes), np.uint64(sizes))
+    of_along, of_across = first.ravel(), second.ravel()
+    for i in range(len(places)):
+        along[i] *= bilinear(1, of_along, np.uint64(starts[0, i]), line, (ways[0, i], ways[1, i]))[0]
+        low, high = bilinear(2, of_across, np.uint64(starts[1, i]), plane, (ways[0, i], ways[2, i]))
+        across[i] *= low + ways[3, i] * (high - low)
 
 
 @kernel
@@ -98,7 +95,12 @@ def transport(
             dx, dy = ux[i] - old[OFFSET_X, i], uy[i] - old[OFFSET_Y, i]
             along[i] = (dx * cos[i] + dy * sin[i] - old[MEAN, i]) / old[ALONG, i]
             across[i] = (dy * cos[i] - dx * sin[i]) / old[ACROSS, i]
-        _reshape(tables[2:], pt[:size], category[part], along, across)
+        for k in range(len(tables[2])):
+            if k + 1 < len(tables[2]):
+                places = condition_places(own[k][:size], tables[0].warps[k])
+            else:
+                places = pt_places(pt[:size])
+            _reshape(tables[2][k], tables[3][k], places, category[part], along, across)
         for i in range(size):
             along[i] = along[i] * new[ALONG, i] + new[MEAN, i]
             across[i] *= new[ACROSS, i]

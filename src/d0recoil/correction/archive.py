@@ -66,7 +66,7 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
 def _fields(metadata: Mapping[str, Any], arrays: Mapping[str, Floats]) -> dict[str, Any]:
     known = Conditions(conditions=metadata["conditions"], categories=dict(metadata["categories"]))
     trends = Tables(arrays["trends"].astype(np.float32), arrays["grids"])
-    model = Model(known, RecoilMap.identity(trends), float(metadata["width"]))
+    model = Model(known, RecoilMap.identity(trends, known), float(metadata["width"]))
     layers, size = max(len(known.conditions), 1), len(model.terms)
     shapes = {
         "trends": (layers, known.size, STEPS + 1, STEPS + 1, QUANTITIES),

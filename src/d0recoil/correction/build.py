@@ -210,7 +210,7 @@ def _model(conditions: Conditions, simulation: Events) -> Model:
     trends = fit_trends(conditions, events.true, events.hadrons, events.columns, events.weight)
     widths = as_simulated(trends.tables, events).widths[1]
     width = float(np.average(widths, weights=np.abs(events.weight)))
-    return Model(conditions, RecoilMap.identity(trends.tables), width)
+    return Model(conditions, RecoilMap.identity(trends.tables, conditions), width)
 
 
 def _residuals(model: Model, events: Events) -> Floats:

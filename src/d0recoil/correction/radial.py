@@ -15,7 +15,8 @@ from d0recoil._typing import Floats
 from d0recoil.correction._loops import CORE
 from d0recoil.correction.terms import Term, in_residual
 
-_PRIORS = ((0.08, 0.06, 0.04, 0.025), (0.03, 0.02))  # by degree in pT, and even degree in the size
+# By even degree in the size: for the stretch itself, and for its slope in pT or a condition.
+_PRIORS, _SLOPE_PRIORS = (0.08, 0.06, 0.04, 0.025), (0.03, 0.02)
 _FREEDOM = 8  # of a Student t, which stands for the residuals
 _STEP, _REACH = 0.1, 10.0  # in widths
 
@@ -36,12 +37,13 @@ def radial_modes(terms: tuple[Term, ...]) -> Floats:
         return np.ravel(weights * [along * shape, across * shape])
 
     modes = []
-    for pt, priors in enumerate(_PRIORS):
+    slopes = [(1, 0, 0), *sorted({(0, 1, term.which) for term in terms if term.condition})]
+    for where, priors in {(0, 0, 0): _PRIORS, **dict.fromkeys(slopes, _SLOPE_PRIORS)}.items():
         used = [
             number
             for number, term in enumerate(terms)
             if term.kind in ("width", "aspect", "along", "across")
-            and (term.pt, term.condition, term.along % 2) == (pt, 0, 0)
+            and (term.pt, term.condition, term.which, term.along % 2) == (*where, 0)
         ]
         basis = np.array([log_factors(terms[number]) for number in used]).T
         for stretch, prior in zip(stretches[2::2], priors, strict=False):

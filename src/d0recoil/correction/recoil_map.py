@@ -3,6 +3,7 @@
 1. The simulation's offset and mean response come off. The residual, in units of the simulation's
    widths, is z∥ along the true boson and z⊥ across it.
 2. z∥ is multiplied by a factor that depends on z∥, and z⊥ by one that depends on z∥ and abs(z⊥).
+   That is done once for each condition, with factors that depend on it, and then once for pT.
 3. The data's widths, response and offset go on.
 
 The new u∥ does not depend on u⊥, so the map is one to one if each component rises with its own.
@@ -17,10 +18,11 @@ import numpy as np
 
 from d0recoil._typing import Floats, Integers
 from d0recoil.correction._loops import ACROSS, ALONG, CORE, MEAN, transport
+from d0recoil.recoil.conditions import Conditions
 from d0recoil.recoil.trends import PT_SCALE, QUANTITIES, STEPS, Tables, evaluate, polar
 
-# The shapes' nodes in pT, in z∥, and in z∥ and abs(z⊥) together.
-PT_NODES, ALONG_NODES, ACROSS_NODES = 7, 65, (25, 21)
+# The shapes' nodes in pT or a condition, in z∥, and in z∥ and abs(z⊥) together.
+ROW_NODES, ALONG_NODES, ACROSS_NODES = 7, 65, (25, 21)
 _LEAST_SLOPE = 0.1  # of a component against itself, relative to the factor there
 
 
@@ -56,13 +58,14 @@ class Residuals(NamedTuple):
 class RecoilMap:
     old: Tables  # the simulation's trends
     new: Tables
-    along: Floats  # (category, pT, z∥)
-    across: Floats  # (category, pT, z∥, abs(z⊥))
+    along: Floats  # float32 (step, category, the step's condition or pT, z∥)
+    across: Floats  # the same, and abs(z⊥)
 
     @classmethod
-    def identity(cls, trends: Tables) -> RecoilMap:
-        rows = trends.nodes.shape[1], PT_NODES
-        return cls(trends, trends, np.ones((*rows, ALONG_NODES)), np.ones((*rows, *ACROSS_NODES)))
+    def identity(cls, trends: Tables, conditions: Conditions) -> RecoilMap:
+        rows = len(conditions.conditions) + 1, conditions.size, ROW_NODES
+        along, across = (np.ones((*rows, *x), np.float32) for x in ([ALONG_NODES], ACROSS_NODES))
+        return cls(trends, trends, along, across)
 
     def __call__(self, boson: Any, recoil: Any, values: Floats, category: Integers) -> Floats:
         """The new ux and uy. ``values`` and ``category`` are as `Conditions` gives them."""
@@ -102,4 +105,4 @@ def rising(log_factor: Floats) -> Floats:
     t = np.linspace(0, 1, log_factor.shape[-1])
     lever = np.maximum((t - t**3)[1:], (t - t**3)[:-1])
     fall = np.append(0, np.cumsum(np.log1p((1 - _LEAST_SLOPE) * t[1] / lever)))
-    return np.asarray(np.exp(np.maximum.accumulate(log_factor + fall, axis=-1) - fall))
+    return np.asarray(np.exp(np.maximum.accumulate(log_factor + fall, axis=-1) - fall), np.float32)

@@ -15,7 +15,15 @@ import numpy as np
 
 from d0recoil._typing import Floats, Integers
 from d0recoil.correction._loops import ACROSS, ALONG, CORE, MEAN, OFFSET_X, OFFSET_Y
-from d0recoil.correction.recoil_map import RecoilMap, Residuals, compress_pt, rising
+from d0recoil.correction.recoil_map import (
+    ACROSS_NODES,
+    ALONG_NODES,
+    ROW_NODES,
+    RecoilMap,
+    Residuals,
+    compress_pt,
+    rising,
+)
 from d0recoil.kinematics import magnitude
 from d0recoil.recoil.conditions import Conditions
 from d0recoil.recoil.trends import STEPS
@@ -23,6 +31,7 @@ from d0recoil.recoil.trends import STEPS
 # Terms of one group share a factor on their priors, which the events choose.
 GROUPS = ("weight", "offset", "response", "width", "trend", "radial", "tails", "shape")
 _DEGREE, _SHAPE_DEGREE = 9, 12  # in pT, and in the residuals together
+_CONDITION_DEGREE = 6  # in the residuals, of the shape's slope in a condition
 _TYPICAL = 0.5  # the even terms of a shape vanish here, at 1.5 widths
 _MOST_LOG = 2.5  # of any factor, which only a failing fit comes near
 
@@ -39,7 +48,7 @@ class Term(NamedTuple):
     @property
     def group(self) -> str:
         if self.kind in ("along", "across"):
-            return "shape" if self.pt or self.along % 2 else "tails"
+            return "shape" if self.pt or self.condition or self.along % 2 else "tails"
         if self.kind in ("response", "width", "aspect"):
             return "trend" if self.pt or self.condition or self.kind == "aspect" else self.kind
         return self.kind.removesuffix("_x").removesuffix("_y")
@@ -59,11 +68,12 @@ def _all_terms(conditions: int) -> list[Term]:
         for which in range(conditions):
             terms += [Term(kind, first * fall**n, 0, n + 1, which) for n in range(in_condition)]
             terms += [Term(kind, 0.2 * prior, 1, 1, which)] * (in_pt > 0)
-    for pt in range(3):
-        prior, degree = 0.02 * 0.5**pt, _SHAPE_DEGREE - 4 * pt
-        terms += [Term("along", prior * 0.85**n, pt, along=n) for n in range(1, degree + 1)]
+    shapes = [(0.02 * 0.5**pt, _SHAPE_DEGREE - 4 * pt, (pt, 0, 0)) for pt in range(3)]
+    shapes += [(0.01, _CONDITION_DEGREE, (0, 1, which)) for which in range(conditions)]
+    for prior, degree, where in shapes:
+        terms += [Term("along", prior * 0.85**n, *where, along=n) for n in range(1, degree + 1)]
         terms += [
-            Term("across", prior * 0.85 ** (n + m), pt, along=n, across=m)
+            Term("across", prior * 0.85 ** (n + m), *where, along=n, across=m)
             for n in range(degree + 1)
             for m in range(0, degree + 1 - n, 2)
             if n + m
@@ -193,15 +203,14 @@ class Model:
 
     def tabulate(self, parameters: Floats) -> RecoilMap:
         """The map for parameters of the shape (category, term)."""
-        start, grid = self.identity, np.linspace(0, 1, STEPS + 1)
-        in_pt, in_value = (
-            _in_pt(grid),
-            self._in_conditions(np.tile(grid, (len(start.old.warps), 1))),
+        start, layers = self.identity, len(self.identity.old.warps)
+        (in_pt, in_value), (slow_pt, slow_value) = (
+            (_in_pt(grid), self._in_conditions(np.tile(grid, (layers, 1))))
+            for grid in (np.linspace(0, 1, nodes) for nodes in (STEPS + 1, ROW_NODES))
         )
-        slow = _in_pt(np.linspace(0, 1, start.along.shape[1]))
-        fine = in_residual(np.linspace(-1, 1, start.along.shape[2]))
-        coarse = in_residual(np.linspace(-1, 1, start.across.shape[2]))
-        sizes = in_residual(np.linspace(0, 1, start.across.shape[3]))
+        fine = in_residual(np.linspace(-1, 1, ALONG_NODES))
+        coarse = in_residual(np.linspace(-1, 1, ACROSS_NODES[0]))
+        sizes = in_residual(np.linspace(0, 1, ACROSS_NODES[1]))
         moves = {
             "response": {MEAN: 1.0},
             "width": {ALONG: 1.0, ACROSS: 1.0},
@@ -210,13 +219,14 @@ class Model:
             "offset_y": {OFFSET_Y: self.width},
         }
         change, outer = np.zeros(start.old.nodes.shape), np.multiply.outer
-        along, across = np.zeros_like(start.along), np.zeros_like(start.across)
+        along, across = np.zeros(start.along.shape), np.zeros(start.across.shape)
         for term, values in zip(self.terms, parameters.T, strict=True):
+            step = term.which if term.condition else -1
+            slow = outer(values, slow_pt[term.pt] * slow_value[term.condition, term.which])
             if term.kind == "along":
-                along += outer(values, outer(slow[term.pt], fine[term.along]))
+                along[step] += outer(slow, fine[term.along])
             elif term.kind == "across":
-                shape = outer(coarse[term.along], sizes[term.across])
-                across += outer(outer(values, slow[term.pt]), shape)
+                across[step] += outer(slow, outer(coarse[term.along], sizes[term.across]))
             for quantity, unit in moves.get(term.kind, {}).items():
                 trend = outer(in_pt[term.pt], in_value[term.condition, term.which])
                 change[term.which, ..., quantity] += outer(unit * values, trend)
@@ -226,7 +236,7 @@ class Model:
         nodes = start.old.nodes.copy()
         nodes[..., :ALONG] += change[..., :ALONG]
         nodes[..., ALONG:] *= np.exp(stretch)
-        middle = along.shape[2] // 2
+        middle = ALONG_NODES // 2
         below, above = rising(along[..., middle::-1]), rising(along[..., middle:])
         along = np.concatenate([below[..., :0:-1], above], axis=-1)
         return RecoilMap(start.old, start.old._replace(nodes=nodes), along, rising(across))

@@ -90,13 +90,13 @@ class _Category:
             widths.append((name, self.table(scaled, names[:-1], axes, width)))
         return widths + shifts if new else shifts + widths
 
-    def shape(self, name: str) -> Steps:
-        """Within the rule, pT and the inputs that it does not need hold the places in its table."""
-        table = (self.map.along if name == _ALONG else self.map.across)[self.index]
+    def shape(self, name: str, step: int) -> Steps:
+        """Within the rule, the inputs that it does not need hold the places in its table."""
+        table = (self.map.along if name == _ALONG else self.map.across)[step, self.index]
         rows, along, *across = np.subtract(table.shape, 1)
         squeezed = f"x/sqrt(x*x+{CORE**2})"
         places = [
-            (_PT, formula(f"x*{rows}/{STEPS}", _PT)),
+            (_PT, formula(f"x*{rows}/{STEPS}", (*self.conditions, _PT)[step])),
             (_PHI, formula(f"(1+{squeezed})*{along / 2}", _ALONG)),
             *((_ALONG, formula(f"abs({squeezed})*{n}", _ACROSS)) for n in across),
         ]
@@ -105,10 +105,14 @@ class _Category:
         return [(name, chain(places, factor))]
 
     def component(self, name: str) -> Node:
-        steps = self.trends(_ALONG, new=False)
+        steps, last = self.trends(_ALONG, new=False), len(self.conditions)
         steps += self.trends(name, new=False) if name == _ACROSS else []
-        *steps, (_, last) = steps + self.shape(name) + self.trends(name, new=True)
-        return chain(steps, last)
+        for step in range(last + 1):
+            steps += self.shape(name, step)
+            if name == _ACROSS and step < last:  # the next step reads the new z∥
+                steps += self.shape(_ALONG, step)
+        *steps, (_, result) = steps + self.trends(name, new=True)
+        return chain(steps, result)
 
 
 def _component(correction: RecoilCorrection, name: str) -> Node:

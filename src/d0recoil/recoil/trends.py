@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from d0recoil._interpolate import bilinear
 from d0recoil._jit import kernel
 from d0recoil._typing import Floats, Integers
 from d0recoil.errors import warn
@@ -32,6 +33,8 @@ QUANTITIES = 5  # offset in x and y, response, ln width along and across
 # The smooth functions of pT, of a condition, and how many of each also enter as products.
 _PT_MODES, _MODES, _CROSSED = 12, 7, 4
 CONSTANT, IN_PT, LINEAR, CURVED, CROSSED = range(5)
+_F = np.float32  # it holds every index of the largest tables exactly
+_LAST = _F(STEPS * (1 - 1e-6))
 
 
 class Tables(NamedTuple):
@@ -195,37 +198,51 @@ def polar(boson: Pair) -> tuple[Floats, Floats, Floats]:
 
 
 @kernel
-def evaluate(tables: Tables, pt: Floats, values: Floats, cells: Integers, out: Floats) -> None:
-    """Fill ``out`` (5, event) as `Trends.at` does. ``cells`` is from `Conditions.cells`.
+def pt_places(pt: Floats) -> Floats:
+    """On the grid, from 0 to just below `STEPS`. Loops in float32 vectorise best."""
+    places = np.empty(len(pt), _F)
+    for i in range(len(pt)):
+        x = _F(STEPS) * _F(pt[i]) / (_F(pt[i]) + _F(PT_SCALE))
+        places[i] = min(x, _LAST) if x >= 0 else _F(0)
+    return places
 
-    A condition that is NaN is taken at the middle of its grid, which is near its median.
-    """
+
+@kernel
+def condition_places(values: Floats, warp: Floats) -> Floats:
+    """Likewise. NaN is taken at the middle of the grid, which is near the median."""
+    low, span, a, b = warp[0], _F(warp[1] - warp[0]), _F(warp[2]), _F(warp[3])
+    places = np.empty(len(values), _F)
+    for i in range(len(values)):
+        d = _F(values[i] - low)
+        inside = min(max(d, _F(0)), span)
+        places[i] = min(inside / (a * inside + b), _LAST) if d >= -np.inf else _F(STEPS / 2)
+    return places
+
+
+@kernel
+def evaluate(tables: Tables, pt: Floats, values: Floats, cells: Integers, out: Floats) -> None:
+    """Fill ``out`` (5, event) as `Trends.at` does. ``cells`` is from `Conditions.cells`."""
     nodes, warps = tables
-    flat, size, last = nodes.ravel(), len(pt), np.float32(STEPS * (1 - 1e-6))
-    by_node, by_row = np.uint64(QUANTITIES), np.uint64(QUANTITIES * (STEPS + 1))
-    start, up, right = np.empty(size, np.uint32), np.empty(size, "f4"), np.empty(size, "f4")
+    flat, size, side = nodes.ravel(), len(pt), _F(STEPS + 1)
+    steps = np.uint64(QUANTITIES * (STEPS + 1)), np.uint64(QUANTITIES)
+    start, up, rows = np.empty(size, np.int32), np.empty(size, _F), pt_places(pt)
     for term in range(len(warps)):
-        low, high, a, b = warps[term]
-        row = values[term] if len(values) else pt  # with no condition, low and high are equal
+        # With no condition, the grid has no length and any row serves.
+        right = condition_places(values[term][:size] if len(values) else pt, warps[term])
+        table = _F(term * nodes.shape[1])
         for i in range(size):
-            x = np.float32(STEPS - STEPS * PT_SCALE / (pt[i] + PT_SCALE))
-            x = min(x, last) if x >= 0 else np.float32(0)
-            d = min(max(row[i], low), high) - low if row[i] >= -np.inf else np.nan
-            y = np.float32(d / (a * d + b))
-            y = min(y, last) if y >= 0 else np.float32(STEPS / 2)
-            whole_x, whole_y = np.int32(x), np.int32(y)
-            up[i], right[i] = x - np.float32(whole_x), y - np.float32(whole_y)
-            table = term * nodes.shape[1] + cells[i]
-            start[i] = ((table * (STEPS + 1) + whole_x) * (STEPS + 1) + whole_y) * QUANTITIES
+            x, y = np.floor(rows[i]), np.floor(right[i])
+            start[i] = np.int32((((table + _F(cells[i])) * side + x) * side + y) * _F(QUANTITIES))
+            up[i], right[i] = rows[i] - x, right[i] - y
         for i in range(size):
-            x, y = up[i], right[i]
-            for q in range(QUANTITIES):
-                at = np.uint64(start[i]) + np.uint64(q)
-                lower = flat[at] + y * (flat[at + by_node] - flat[at])
-                upper = flat[at + by_row] + y * (flat[at + by_row + by_node] - flat[at + by_row])
-                value = np.float64(lower + x * (upper - lower))
-                if q == 2:
-                    value *= -pt[i]
-                if term:
-                    value = out[q, i] + value if q < 3 else out[q, i] * value
-                out[q, i] = value
+            at = bilinear(QUANTITIES, flat, np.uint64(start[i]), steps, (up[i], right[i]))
+            mean = -pt[i] * at[2]
+            if term:
+                out[0, i] += at[0]
+                out[1, i] += at[1]
+                out[2, i] += mean
+                out[3, i] *= at[3]
+                out[4, i] *= at[4]
+            else:
+                out[0, i], out[1, i], out[2, i] = at[0], at[1], mean
+                out[3, i], out[4, i] = at[3], at[4]
