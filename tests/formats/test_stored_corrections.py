@@ -15,7 +15,7 @@ def test_a_correction_of_format_1():
     boson, recoil = vector(np.array([20, 5j])), vector(np.array([-10 + 6j, 25 - 20j]))
     expected = (
         [-4.871457 + 7.955554j, 36.117302 - 26.701176j],
-        [-7.091542 + 8.519600j, 34.233041 - 24.677007j],
+        [-4.675772 + 8.692432j, 33.336793 - 25.257651j],
     )
     for each, values in zip((correction, *correction.replicas(1, rng=1)), expected, strict=True):
         u = each.apply(boson, recoil, conditions={"npv": 3})

@@ -236,8 +236,10 @@ def test_records_that_carry_a_condition_pass_it_to_the_draw(small):
     assert u["px"].mean() == pytest.approx(17.5, abs=3)  # 7 over all pile-up
 
 
-def test_a_saved_or_pickled_library_draws_the_same(small, tmp_path):
+def test_a_saved_or_pickled_library_draws_the_same(small, tmp_path, monkeypatch):
     small.save(tmp_path / "library.zip")
+    for fit in ("fit_trends", "smooth_prior"):  # which a later release may change
+        monkeypatch.delattr(f"d0recoil.recoil.unfolded_events.{fit}")
     copies = RecoilLibrary.load(tmp_path / "library.zip"), pickle.loads(pickle.dumps(small.sampler))
     first, *others = (
         x.sample(bosons(np.arange(40)), conditions={"npv": 30}, rng=1).px for x in (small, *copies)

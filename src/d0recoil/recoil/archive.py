@@ -18,7 +18,9 @@ from d0recoil.recoil.kept import KeptEvents
 from d0recoil.recoil.measured import LibraryInput
 from d0recoil.recoil.prior import SmoothPrior
 from d0recoil.recoil.response import BosonResponse
+from d0recoil.recoil.trends import Trends
 from d0recoil.recoil.unfold import Method
+from d0recoil.recoil.unfolded_events import SmoothFits
 
 KIND, FORMAT_VERSION = "library", 3
 _PLAIN_VERSION = 2  # of a library with no conditions or backgrounds, which earlier releases open
@@ -35,6 +37,7 @@ def write(
     prior: SmoothPrior | None,
     provenance: Mapping[str, Any],
     sum_et_angles: Hist | None,
+    _fits: SmoothFits | None,
 ) -> None:
     histograms = {
         "recoil": hist,
@@ -51,6 +54,9 @@ def write(
         histograms["measured_events"] = kept.to_histogram()
         sizes = {"size": len(kept), "seen": kept.seen, "limit": kept.limit}
         extra = {"conditions": kept.conditions.state(), "kept": sizes, "matched": measured.matched}
+    if _fits is not None:
+        extra["trends"] = [each.state() for each in _fits[:3]]
+        extra["centred_prior"] = _plain(_fits.prior)
     if measured.subtracted:
         extra["subtracted"] = measured.subtracted
     storage.write_archive(
@@ -64,11 +70,19 @@ def write(
             "method": method.model_dump(),
             "counts": dict(measured.counts),
             "response_events": response and response.events,
-            "prior": prior and {k: v.tolist() for k, v in vars(prior).items() if v is not None},
+            "prior": _plain(prior),
             "provenance": dict(provenance),
         },
         histograms={name: each for name, each in histograms.items() if each is not None},
     )
+
+
+def _plain(prior: SmoothPrior | None) -> dict[str, Any] | None:
+    return prior and {k: v.tolist() for k, v in vars(prior).items() if v is not None}
+
+
+def _prior(plain: Mapping[str, Any] | None) -> SmoothPrior | None:
+    return SmoothPrior(**{k: np.array(v) for k, v in plain.items()}) if plain else None
 
 
 def read(path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -102,12 +116,16 @@ def _fields(metadata: Mapping[str, Any], histograms: Mapping[str, Hist]) -> dict
     recoils, sum_et, angles = *(cells(name, shapes[name]) for name in ("recoil", "sum_et")), None
     if "measured_sum_et_angles_codes" in histograms:  # from format 2 on
         angles = cells("sum_et_angles", tuple(x.size for x in binning.measured_angle_axes()))
-    kept = None
+    kept = fits = None
     if "conditions" in metadata:  # from format 3 on
         named = Conditions.from_state(metadata["conditions"])
         kept = KeptEvents.from_histogram(named, histograms["measured_events"], **metadata["kept"])
+        first, own, given = (Trends.from_state(each) for each in metadata["trends"])
+        if any(each.conditions != named for each in (first, own, given)):
+            raise ValueError("its smooth functions do not match its conditions")
+        fits = SmoothFits(first, own, given, _prior(metadata["centred_prior"]))
     later = {k: metadata[k] for k in ("selected_weight", "subtracted", "matched") if k in metadata}
-    events, prior = metadata["response_events"], metadata["prior"]
+    events = metadata["response_events"]
     return {
         "hist": maps["recoil"],
         "sum_et_hist": maps["sum_et"],
@@ -116,7 +134,8 @@ def _fields(metadata: Mapping[str, Any], histograms: Mapping[str, Hist]) -> dict
         ),
         "response": events and BosonResponse(binning, histograms["response"], events),
         "method": Method(**metadata["method"]),
-        "prior": prior and SmoothPrior(**{k: np.array(v) for k, v in prior.items()}),
+        "prior": _prior(metadata["prior"]),
         "provenance": metadata["provenance"],
         "sum_et_angles": maps["sum_et_angles"],
+        "_fits": fits,
     }

@@ -43,7 +43,7 @@ class ConditionalSampler(KeyedModel):
     """
 
     def __init__(self, unfolded: UnfoldedEvents, axes: Axes) -> None:
-        self.own, self.trends = unfolded.own, unfolded.trends
+        self.fits, self.own, self.trends = unfolded.fits, unfolded.fits.own, unfolded.fits.given
         self.response = self.resolution = 1.0
         self._edges, self._centres = np.array(axes.pt.edges), np.array(axes.pt.centers)
         self._per_step = 1 / axes.pt.widths.min()

@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, fields
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import hist
 import numpy as np
@@ -27,7 +27,7 @@ from d0recoil.recoil.response import BosonResponse
 from d0recoil.recoil.sampler import Sampler
 from d0recoil.recoil.sum_et import unfold_sum_et, unfold_sum_et_angles
 from d0recoil.recoil.unfold import Method, unfold_recoils
-from d0recoil.recoil.unfolded_events import unfold_events
+from d0recoil.recoil.unfolded_events import SmoothFits, unfold_events
 from d0recoil.recoil.variations import VariedRecoil, statistical_errors
 
 
@@ -81,6 +81,7 @@ class RecoilLibrary(KeyedModel):
     prior: SmoothPrior | None = None
     provenance: Mapping[str, Any] = field(default_factory=dict)
     sum_et_angles: hist.Hist | None = None
+    _fits: SmoothFits | None = None  # as they were saved
 
     @property
     def events(self) -> int:
@@ -100,8 +101,8 @@ class RecoilLibrary(KeyedModel):
     def sampler(self) -> Sampler | ConditionalSampler:
         """A recoil model that draws as the library does, and is far smaller to send to workers."""
         if self.measured.kept is not None:
-            unfolded = unfold_events(self.measured, self.response, self.method, self.prior)
-            return ConditionalSampler(unfolded, self.measured.binning.axes())
+            parts = self.measured, self.response, self.method, self.prior, self._fits
+            return ConditionalSampler(unfold_events(*parts), self.measured.binning.axes())
         events = self.measured.effective_events
         return Sampler(self.hist, self.sum_et_hist, events, self.sum_et_angles)
 
@@ -211,7 +212,10 @@ class RecoilLibrary(KeyedModel):
         path
             The zip file.
         """
-        archive.write(path, **self.__getstate__())
+        parts = self.__getstate__()
+        if self.measured.kept is not None and self._fits is None:
+            parts["_fits"] = cast("ConditionalSampler", self.sampler).fits
+        archive.write(path, **parts)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> RecoilLibrary:

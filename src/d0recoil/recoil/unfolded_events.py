@@ -34,12 +34,20 @@ from d0recoil.recoil.unfold import Method, smooth_prior
 _COPIES, _ALL_COPIES = 8, 2_000_000
 
 
+class SmoothFits(NamedTuple):
+    """All that is fitted on the way. It is saved, so that a stored library keeps its draws."""
+
+    measured: Trends  # in the measured pT, for the offset
+    own: Trends  # that the residuals refer to
+    given: Trends  # for given conditions
+    prior: SmoothPrior | None  # of the recoils without their offset
+
+
 class UnfoldedEvents(NamedTuple):
     pt: Floats  # true
     weight: Floats  # positive, and summing to the effective number of events
     table: Floats  # float32 (event, column): z∥, z⊥, SET, the smooth conditions, the category
-    own: Trends  # that the residuals refer to
-    trends: Trends  # for given conditions
+    fits: SmoothFits
 
 
 def unfold_events(
@@ -47,6 +55,7 @@ def unfold_events(
     response: BosonResponse | None,
     method: Method,
     prior: SmoothPrior | None,
+    fits: SmoothFits | None = None,
 ) -> UnfoldedEvents:
     """With no ``response``, the measured boson is taken for the true one."""
     kept = measured.kept
@@ -57,50 +66,46 @@ def unfold_events(
     events = signed.sum() ** 2 / np.sum(signed**2)
     boson, recoil = ((x[used], y[used]) for x, y in (kept.boson, kept.recoil))
     values, weight = np.ascontiguousarray(kept.values[:, used]), weight[used]
-    own = trends = fit_trends(known, boson, recoil, values, weight)
+    first = fits.measured if fits else fit_trends(known, boson, recoil, values, weight)
     bosons = [boson]
     factors: Floats = np.ones(len(weight))
     if response is not None:
         # An offset that stayed in the recoil would be taken in part for the boson's.
-        offset = own.at(polar(boson)[0], values)
+        offset = first.at(polar(boson)[0], values)
         centred = recoil[0] - offset[0], recoil[1] - offset[1]
-        posterior = _posterior(boson, centred, weight, events, response, method, prior)
+        binned = _binned(boson, centred, weight, events, response)
+        prior = fits.prior if fits else prior and smooth_prior(binned, response, near=prior)
+        posterior = Posterior(binned, response, method, prior)
         copies = int(np.clip(_ALL_COPIES // len(weight), 1, _COPIES))
         bosons = list(islice(posterior.true_bosons(boson, centred), copies))
-        again = next(posterior.true_bosons(posterior.smeared(bosons[0], centred, 1), centred, 2))
-        own = fit_trends(known, bosons[0], recoil, values, weight, like=own)
-        blurred = fit_trends(known, again, recoil, values, weight, like=own)
-        trends = replace(own, coefficients=2 * own.coefficients - blurred.coefficients)
+        if fits is None:
+            smeared = posterior.smeared(bosons[0], centred, 1)
+            again = next(posterior.true_bosons(smeared, centred, 2))
+            own = fit_trends(known, bosons[0], recoil, values, weight, like=first)
+            blurred = fit_trends(known, again, recoil, values, weight, like=own)
+            given = replace(own, coefficients=2 * own.coefficients - blurred.coefficients)
+            fits = SmoothFits(first, own, given, prior)
         (x, y), (ux, uy) = np.hstack(bosons), np.tile(centred, copies)
         factors = posterior.photon_weights((x, y), (ux, uy))
+    fits = fits or SmoothFits(first, first, first, None)
     rest = kept.table[SUM_ET, used], *values[: len(known.conditions)], known.cells(values)
-    table = np.concatenate(
-        [np.stack([*own.residuals(b, recoil, values), *rest], 1, dtype=np.float32) for b in bosons]
-    )
+    residuals = (fits.own.residuals(each, recoil, values) for each in bosons)
+    table = np.concatenate([np.stack([*each, *rest], 1, dtype=np.float32) for each in residuals])
     weight = np.tile(weight, len(bosons)) * factors
     pt = np.concatenate([polar(each)[0] for each in bosons])
-    return UnfoldedEvents(pt, weight * (events / weight.sum()), table, own, trends)
+    return UnfoldedEvents(pt, weight * (events / weight.sum()), table, fits)
 
 
-def _posterior(
-    boson: Pair,
-    recoil: Pair,
-    weight: Floats,
-    events: float,
-    response: BosonResponse,
-    method: Method,
-    prior: SmoothPrior | None,
-) -> Posterior:
-    """That of the library's method for these recoils, which are worth this many ``events``."""
+def _binned(
+    boson: Pair, recoil: Pair, weight: Floats, events: float, response: BosonResponse
+) -> LibraryInput:
+    """These recoils, which are worth this many ``events``."""
     vectors = {"measured_boson": boson, "recoil": recoil}
     records = record(**{k: momenta(px=x, py=y) for k, (x, y) in vectors.items()}, weight=weight)
     measured = LibraryInput.from_events(records, response.binning)
     cells = measured.recoils
     squared = cells.weight_squared * (measured.effective_events / events)
-    measured = replace(measured, recoils=replace(cells, weight_squared=squared))
-    if prior is not None:
-        prior = smooth_prior(measured, response, near=prior)
-    return Posterior(measured, response, method, prior)
+    return replace(measured, recoils=replace(cells, weight_squared=squared))
 
 
 def _not_negative(kept: KeptEvents) -> Floats:
