@@ -1,12 +1,28 @@
-"""Interpolation of neighbouring numbers at once, which numba would otherwise do one by one."""
+"""Reading tables in compiled loops, faster than numba's own code does."""
 
 from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
+
+from d0recoil._jit import kernel
+from d0recoil._typing import Floats, Integers
+
+
+@kernel
+def bins_of(edges: Floats, values: Floats) -> Integers:
+    """The bin of each value, or the nearest one. All take each step of the bisection together."""
+    found, left = np.zeros(len(values), np.uint32), len(edges) - 1
+    while left > 1:
+        half = np.uint32(left // 2)
+        for i in range(len(values)):
+            found[i] += half * np.uint32(edges[np.uint32(found[i] + half)] <= values[i])
+        left -= left // 2
+    return found
 
 
 @intrinsic(prefer_literal=True)  # type: ignore[untyped-decorator]

@@ -56,12 +56,19 @@ def _second_process() -> Iterator[None]:
 
 
 def compile_later_loops() -> None:
-    """Unfold and draw from a tiny library. The simulation's loops are left to the run itself."""
+    """In the order in which a run needs them. It compiles the earliest ones itself."""
     import numpy as np
     import vector
 
+    from d0recoil.detector import Detector
     from d0recoil.events.records import record
-    from d0recoil.recoil import BosonResponse, LibraryBinning, LibraryInput, build_library
+    from d0recoil.recoil import BosonResponse, LibraryBinning, LibraryInput, NoRecoil, build_library
+    from d0recoil.simulation.reconstruction import Accepted, Truth, lepton_model, with_recoil
+
+    none, rows, keys = (np.empty(0, each) for each in (float, np.uint32, np.uint64))
+    truth = Truth(np.empty((1, 3, 0)), np.empty((3, 0)), none, none, none, None)
+    found = Accepted(rows, keys, none, np.empty((1, 5, 0)), none, none, slice(0))
+    with_recoil(truth, lepton_model(Detector(), 1), NoRecoil(), found)
 
     rng, bins = np.random.default_rng(0), LibraryBinning(pt_width=5, angles=8, recoil_width=5)
     true, error, noise = rng.normal(size=(3, 2, 3000)) * np.reshape([8, 1, 4], (3, 1, 1))

@@ -28,10 +28,18 @@ def _momentum(records: Any, *path: str) -> Momentum:
     return px, py, pz
 
 
+def _is_packed(lists: Any) -> bool:
+    """Whether the lists span their whole content, as the generator's do. Packing takes long."""
+    is_plain = isinstance(lists, ak.contents.ListOffsetArray)
+    return is_plain and (lists.offsets[0], lists.offsets[-1]) == (0, len(lists.content))
+
+
 def dress(generated: ak.Array, n_leptons: int, detector: Detector) -> Dressed:
     """Give each photon of generator records to the nearest charged lepton, or to the recoil."""
     leptons = np.array([_momentum(generated, name) for name in ("l1", "l2")[:n_leptons]])
-    lists = field(generated, "photons").to_packed()
+    lists = field(generated, "photons")
+    if not _is_packed(lists):
+        lists = lists.to_packed()
     if not isinstance(lists, ak.contents.ListOffsetArray):  # as lists of one length are not
         lists = lists.to_ListOffsetArray64(True)
     photons, sight = (

@@ -87,7 +87,7 @@ def _check_types(first: Columns, later: Columns) -> None:
 def _write_root(stream: IO[bytes], chunks: Iterator[Columns]) -> None:
     import uproot
 
-    with uproot.recreate(stream) as file:
+    with uproot.recreate(stream, compression=uproot.ZSTD(1)) as file:
         tree, first = None, {}
         for chunk in chunks:
             columns = {name: _filled(values) for name, values in chunk.items()}

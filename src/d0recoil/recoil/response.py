@@ -11,6 +11,7 @@ import awkward as ak
 import hist
 import numpy as np
 
+from d0recoil._interpolate import bins_of
 from d0recoil._jit import kernel
 from d0recoil._typing import Floats, Integers
 from d0recoil.errors import InputError, warn
@@ -204,7 +205,9 @@ def _as_hist(values: Floats, measured: Floats, true: Floats) -> hist.Hist:
 
 def _pooled_kernel(residuals: Residuals, edges: Floats, angles: int, rows: Integers) -> Floats:
     """The kernel for these bins of true pT."""
-    order = np.argsort(residuals.true_pt, kind="stable")
+    # A stable order, several times faster than argsort's: a positive float sorts as its bits do.
+    bits = residuals.true_pt.astype(np.float32).view(np.uint32).astype(np.int64)
+    order = np.sort(bits << 32 | np.arange(len(bits))) & 0xFFFFFFFF
     true_pt, along, across, weight = (each[order] for each in residuals[:4])
     edges, size = np.array(edges), len(order)
     centres = 0.5 * (edges[1:] + edges[:-1])
@@ -235,15 +238,18 @@ def _pooled_kernel(residuals: Residuals, edges: Floats, angles: int, rows: Integ
 def _migrate(
     edges: Floats, row: int, angles: int, along: Floats, across: Floats, weight: Floats
 ) -> Floats:
-    counts = np.zeros((angles, len(edges) - 1))
-    for i in range(len(along)):
+    counts, size = np.zeros((angles, len(edges) - 1)), len(along)
+    x, pt = np.empty(size), np.empty(size)
+    for i in range(size):
         true_pt = edges[row] + (edges[row + 1] - edges[row]) * ((i + 0.5) * _GOLDEN % 1.0)
-        x, y = true_pt + along[i], abs(across[i])
-        found = np.searchsorted(edges, math.sqrt(x * x + y * y), side="right") - 1
-        if found < len(edges) - 1:
+        x[i] = true_pt + along[i]
+        pt[i] = math.sqrt(x[i] * x[i] + across[i] * across[i])
+    found = bins_of(edges, pt)
+    for i in range(size):
+        if pt[i] < edges[-1]:
             # A recoil anywhere in its ψ bin lands in one of two bins, in these shares.
-            delta_phi = math.atan2(y, x) * angles / (2 * np.pi)
+            delta_phi = math.atan2(abs(across[i]), x[i]) * angles / (2 * np.pi)
             whole = int(delta_phi)
-            counts[whole, found] += weight[i] * (1 - (delta_phi - whole))
-            counts[whole + 1, found] += weight[i] * (delta_phi - whole)
+            counts[whole, found[i]] += weight[i] * (1 - (delta_phi - whole))
+            counts[whole + 1, found[i]] += weight[i] * (delta_phi - whole)
     return counts

@@ -95,6 +95,7 @@ class LeptonModel(NamedTuple):
     geometry: _Geometry
     smearing: Smearing
     surroundings: _Surroundings
+    bare: Detector  # without the surroundings; models with an equal one measure equal leptons
 
 
 @lru_cache(maxsize=64)
@@ -111,6 +112,7 @@ def lepton_model(detector: Detector, n_leptons: int) -> LeptonModel:
             segments(tables.pt),
             segments(tables.eta, in_eta=True),
         ),
+        detector.model_copy(update={"window": None, "efficiency": None}),
     )
 
 
@@ -119,6 +121,18 @@ class Lepton(NamedTuple):
     cos_phi: Floats
     sin_phi: Floats
     sinh_eta: Floats
+
+
+class Accepted(NamedTuple):
+    """The events whose leptons are within the acceptance, before they get a recoil."""
+
+    rows: Integers
+    keys: Keys
+    vertex_z: Floats
+    leptons: Floats
+    boson_px: Floats
+    boson_py: Floats
+    among: slice
 
 
 class Measured(NamedTuple):
@@ -145,15 +159,25 @@ def reconstruct(
 
     With ``max_eta``, only those whose leptons all lie within that detector η are kept.
     """
+    return with_recoil(truth, model, recoil, accepted(truth, model, keys, first, max_eta))
+
+
+def accepted(
+    truth: Truth, model: LeptonModel, keys: Keys, first: int, max_eta: float | None
+) -> Accepted:
+    """The first half of `reconstruct`, which only the model's geometry and smearing enter."""
     limit = math.inf if max_eta is None else math.sinh(min(max_eta, 50))
-    given = None
-    if truth.named is not None and isinstance(recoil, KeyedModel) and recoil.conditions.names:
-        given = conditions_in(recoil, truth.named[first : first + len(keys)])
     vectors = truth.leptons, truth.boson_px, truth.boson_py
-    rows, keys, vertex_z, leptons, px, py = _measure_leptons(
-        vectors, first, keys, model.geometry, model.smearing, limit
-    )
-    given = given and {name: values[rows - first] for name, values in given.items()}
+    found = _measure_leptons(vectors, first, keys, model.geometry, model.smearing, limit)
+    return Accepted(*found, slice(first, first + len(keys)))
+
+
+def with_recoil(truth: Truth, model: LeptonModel, recoil: RecoilModel, found: Accepted) -> Measured:
+    """The second half, which changes the leptons of ``found`` in place."""
+    (rows, keys, vertex_z, leptons, px, py, part), given = found, None
+    if truth.named is not None and isinstance(recoil, KeyedModel) and recoil.conditions.names:
+        given = conditions_in(recoil, truth.named[part])
+    given = given and {name: values[rows - part.start] for name, values in given.items()}
     drawn = draw_columns(recoil, px, py, keys, given)
     hadrons = drawn["px"], drawn["py"], drawn.get("sum_et", ABSENT), drawn.get("luminosity", ABSENT)
     ux, uy, sum_et, efficiency = _add_hadrons(

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import awkward as ak
@@ -19,11 +20,12 @@ from d0recoil.events.selection import w_cuts, w_limits
 from d0recoil.kinematics import column, field
 from d0recoil.recoil import RecoilModel
 from d0recoil.recoil.model import Columns, KeyedModel
-from d0recoil.simulation.reconstruction import Measured, Truth, lepton_model, reconstruct
+from d0recoil.simulation.reconstruction import Measured, Truth, accepted, lepton_model, with_recoil
 from d0recoil.templates.binning import MASS_STEP, Binning, find_bins, in_channels, limited
 from d0recoil.templates.channels import Channels
 
 BLOCK = 12288
+Redraw = Callable[[Keys], Columns]  # gives some columns of the recoil anew
 
 
 class Candidates(NamedTuple):
@@ -55,21 +57,25 @@ class Generated(NamedTuple):
         selection: Selection,
         binning: Binning,
         keys: Keys,
-        variants: Sequence[Detector] = (),
+        variants: Sequence[tuple[Detector, Redraw | None]] = (),
     ) -> Iterator[list[Candidates]]:
-        """For each block, the candidates with the detector and then with each variant of it.
+        """For each block, the candidates with the detector and then with each variant.
 
         A variant measures the same angles and vertices, so it takes over the drawn recoils.
         """
         cuts, axes = w_limits(selection), (binning.bin_width, binning.max_mt, binning.max_pt)
-        models = [lepton_model(each, 1) for each in (detector, *variants)]
-        assert len({(each.geometry, each.smearing.eta) for each in models}) == 1
+        models = [(lepton_model(each, 1), redraw) for each, redraw in ((detector, None), *variants)]
+        assert len({(each.geometry, each.smearing.eta) for each, _ in models}) == 1
+        smears_alike = [each.bare == models[0][0].bare for each, _ in models]
         for first in range(0, len(keys), BLOCK):
-            block, source, found = keys[first : first + BLOCK], recoil, []
-            for model in models:
-                measured = reconstruct(
-                    self.truth, model, source, block, first=first, max_eta=selection.lepton_eta
-                )
+            block = keys[first : first + BLOCK], first, selection.lepton_eta
+            nominal, found = accepted(self.truth, models[0][0], *block), list[Candidates]()
+            for (model, redraw), alike in zip(models, smears_alike, strict=True):
+                own = nominal if alike else accepted(self.truth, model, *block)
+                if alike and variants:
+                    own = own._replace(leptons=own.leptons.copy())
+                source = _Drawn(found[0].measured.drawn, redraw) if found else recoil
+                measured = with_recoil(self.truth, model, source, own)
                 pt, cos, sin, sinh_eta = measured.leptons[0]
                 factors = self.weight, measured.rows, measured.efficiency
                 bins, weight = select_candidates(
@@ -80,16 +86,16 @@ class Generated(NamedTuple):
                     channel = self.channels._index(self.positive[measured.rows], eta)
                     bins = in_channels(bins, channel, binning)
                 found.append(Candidates(measured, bins, weight))
-                source = _Drawn(measured.drawn)
             yield found
 
 
+@dataclass(frozen=True, eq=False)
 class _Drawn(KeyedModel):
-    def __init__(self, columns: Columns) -> None:
-        self._columns = columns
+    columns: Columns
+    redraw: Redraw | None
 
     def draw(self, px: Floats, py: Floats, keys: Keys) -> Columns:  # noqa: ARG002
-        return self._columns
+        return self.columns | self.redraw(keys) if self.redraw else self.columns
 
 
 def mass_bins(events: ak.Array, edges: Floats) -> Integers:
@@ -101,9 +107,9 @@ def mass_bins(events: ak.Array, edges: Floats) -> Integers:
     else:
         raise InputError("Templates need the true mass of every event, as the column boson_mass.")
     # Every edge lies on an even grid, so a table of its steps finds a bin without a search.
-    steps = np.arange(-0.5, (edges[-1] - edges[0]) / MASS_STEP + 1)
     px, py, pz, energy = vector
-    table = np.searchsorted(edges, edges[0] + MASS_STEP * steps)
+    steps = np.rint(np.diff(edges) / MASS_STEP).astype(int)
+    table = np.repeat(np.arange(len(edges) + 1), np.concatenate([[1], steps, [1]]))
     return _mass_bins(px, py, pz, energy, edges[0], table)
 
 

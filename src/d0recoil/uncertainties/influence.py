@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import awkward as ak
@@ -18,6 +18,7 @@ import hist
 import numpy as np
 from scipy import ndimage
 
+from d0recoil._interpolate import bins_of
 from d0recoil._jit import kernel
 from d0recoil._random import fresh_keys, uniforms
 from d0recoil._typing import Floats, Integers, Keys, Seed
@@ -25,14 +26,15 @@ from d0recoil.detector import Detector
 from d0recoil.events import Selection
 from d0recoil.fitting.propagation import scores
 from d0recoil.fitting.results import FitResult
+from d0recoil.parsing._polar import cartesian
 from d0recoil.recoil import RecoilLibrary, RecoilModel
 from d0recoil.recoil.binning import Axes, widen
 from d0recoil.recoil.conditional import ConditionalSampler
-from d0recoil.recoil.model import Columns, KeyedModel, draw_columns
+from d0recoil.recoil.model import Columns, draw_columns
 from d0recoil.recoil.sampler import Sampler, donors
 from d0recoil.simulation.reconstruction import Truth
 from d0recoil.templates.binning import OBSERVABLES, Binning
-from d0recoil.templates.candidates import Candidates, Generated
+from d0recoil.templates.candidates import Candidates, Generated, Redraw
 from d0recoil.templates.channels import Channels
 from d0recoil.templates.templates import Templates
 
@@ -160,17 +162,10 @@ def replica_covariance(levels: Floats) -> Floats:
     return np.asarray((vectors * np.maximum(values, 0)) @ vectors.T)
 
 
-@dataclass(frozen=True)
-class _EvenRecoil(KeyedModel):
-    """A model's SET, with a recoil that is uniform in direction, and in size up to ``largest``."""
-
-    model: RecoilModel
-    largest: float
-
-    def draw(self, px: Floats, py: Floats, keys: Keys) -> Columns:
-        size, phi = self.largest * uniforms(keys, 4), 2 * np.pi * uniforms(keys, 5)
-        even = {"px": size * np.cos(phi), "py": size * np.sin(phi)}
-        return draw_columns(self.model, px, py, keys) | even
+def _even_recoils(largest: float, keys: Keys) -> Columns:
+    """Uniform in direction, and in size up to ``largest``."""
+    x, y = cartesian(uniforms(keys, 4), uniforms(keys, 5), largest, 2 * np.pi)
+    return {"px": x, "py": y}
 
 
 def measure_influence(
@@ -195,7 +190,8 @@ def measure_influence(
     reach = edges[1][
         min(np.searchsorted(edges[1], selection.max_recoil + _BEYOND_CUT), axes.u.size)
     ]
-    even = _EvenRecoil(recoil, reach)
+    others: list[tuple[Detector, Redraw | None]] = [(each, None) for each in variants.values()]
+    others += [(detector, partial(_even_recoils, reach))] * has_gaps
 
     def tabulate(block: Candidates, truth: Truth, sums: Floats) -> Floats:
         boson, drawn = (truth.boson_px, truth.boson_py), block.measured.drawn
@@ -208,16 +204,15 @@ def measure_influence(
         events = events._replace(weight=events.weight * scored.mass_weights[events.mass_bins])
         for _ in range(uses):
             keys = fresh_keys(len(chunk), rng)
-            for block, *others in events.candidates(
-                detector, recoil, selection, binning, keys, list(variants.values())
+            for block, *more in events.candidates(
+                detector, recoil, selection, binning, keys, others
             ):
                 values = tabulate(block, events.truth, cells)
                 products += (values * block.weight) @ values.T
-                for spectra, other in zip(filled, others, strict=True):
+                if has_gaps:
+                    tabulate(more.pop(), events.truth, probes)
+                for spectra, other in zip(filled, more, strict=True):
                     _fill_spectra(other.bins, other.weight, spectra)
-            if has_gaps:
-                for (block,) in events.candidates(detector, even, selection, binning, keys):
-                    tabulate(block, events.truth, probes)
     varied = {
         name: np.append(spectra[0].sum(), np.tensordot(spectra, scored.table))
         for name, spectra in zip(variants, filled, strict=True)
@@ -256,15 +251,23 @@ def _tabulate(
     u_edges: Floats,
     cells: Floats,
 ) -> None:
-    _, n_pt, n_psi, n_u, _ = cells.shape
-    for i in range(len(rows)):
+    size, n_psi = len(rows), cells.shape[2]
+    pt, u, against = np.empty(size), np.empty(size), np.empty(size)
+    for i in range(size):
         x, y = boson_px[rows[i]], boson_py[rows[i]]
-        pt = min(np.searchsorted(pt_edges, math.sqrt(x * x + y * y), side="right"), n_pt) - 1
-        u = min(np.searchsorted(u_edges, math.sqrt(ux[i] ** 2 + uy[i] ** 2), side="right"), n_u) - 1
-        if x == 0 and y == 0:
-            x = 1.0
-        angle = math.atan2(abs(x * uy[i] - y * ux[i]), x * ux[i] + y * uy[i])
-        half, psi = rows[i] // 2 % 2, min(int(angle / np.pi * n_psi), n_psi - 1)
-        cells[half, pt, psi, u, 0] += 1
+        pt[i], u[i] = math.sqrt(x * x + y * y), math.sqrt(ux[i] ** 2 + uy[i] ** 2)
+        along = (x * ux[i] + y * uy[i]) / pt[i] if pt[i] else ux[i]
+        against[i] = -along / u[i] if u[i] else -1.0
+    angle_edges = np.empty(n_psi + 1)
+    for k in range(n_psi + 1):
+        angle_edges[k] = -math.cos(k * np.pi / n_psi)
+    pt_bin, psi_bin, u_bin = (
+        bins_of(pt_edges, pt),
+        bins_of(angle_edges, against),
+        bins_of(u_edges, u),
+    )
+    for i in range(size):
+        cell = cells[rows[i] // 2 % 2, pt_bin[i], psi_bin[i], u_bin[i]]
+        cell[0] += 1
         for k in range(len(values)):
-            cells[half, pt, psi, u, k + 1] += weight[i] * values[k, i]
+            cell[k + 1] += weight[i] * values[k, i]
