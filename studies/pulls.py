@@ -4,9 +4,9 @@ python studies/pulls.py [--samples N] [--resolution GEV] [--offset GEV] [--raw] 
 
 Each experiment has its own data, and its own templates with TIMES as many candidates. Both are
 random draws from one large simulated sample, so that it is their exact truth. A pull is
-(fitted - true) over the statistical errors of data and templates together. The coverage is the share
-of all intervals, also of those that reach a limit, that hold the truth. Intervals know of the data's
-error alone, so 68% is expected only with large templates.
+(fitted - true) over the statistical errors of data and templates together. The coverage is the
+share of all intervals that hold the truth, also of those that reach a limit. Intervals have the
+data's error alone, so 68% is expected only with large templates.
 """
 
 from __future__ import annotations

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import awkward as ak
 
@@ -66,7 +67,8 @@ def measure_detector(
     selection
         The analysis's cuts. The tables are measured without its cut on the recoil.
     joint_efficiency
-        Measure the efficiency in u∥ and pT together, as ``joint`` of `measure_efficiency` does.
+        For an isolation that is relative to pT: let both the efficiency and Δu∥ depend on u∥ and pT
+        together. The efficiency then comes from the W events' windows, which must have ``passed``.
     rng
         A seed or a NumPy random generator. Without it, each call gives other random numbers.
 
@@ -79,17 +81,17 @@ def measure_detector(
     if not isinstance(response, Detector):
         response = measure_response(response, radius=radius, selection=cuts)
     radius = response.radius if radius is None else radius
-    any_recoil = cuts.replace(max_recoil=1e9)
-    window = measure_window(select_w(w, any_recoil, radius=radius).events, radius=radius)
+    loose = select_w(w, cuts.replace(max_recoil=1e9), radius=radius).events
+    options: dict[str, Any] = {"radius": radius, "joint": joint_efficiency}
+    window = measure_window(loose, **options)
     # The jets of events that fail the recoil cut would make the scatter a fifth too large.
-    candidates = measure_window(select_w(w, cuts, radius=radius).events, radius=radius).window
+    candidates = measure_window(select_w(w, cuts, radius=radius).events, **options).window
     scatter = candidates.model_dump(include={"scatter", "skewness"})
     # The library's mass cut removes probes that fail for a hard photon. The efficiency
     # for photons, or else the radius within which they merge, already stands for that loss.
     probes = select_library_z(z, cuts, radius=radius).events
-    efficiency = measure_efficiency(
-        probes, radius=radius, pt=response.efficiency.pt, joint=joint_efficiency
-    )
+    tested = loose if joint_efficiency else probes
+    efficiency = measure_efficiency(tested, pt=response.efficiency.pt, **options)
     leakage = response.window.model_dump(include={"leakage", "leakage_fraction"})
     detector = response.replace(
         radius=radius,

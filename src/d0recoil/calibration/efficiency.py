@@ -9,9 +9,10 @@ from typing import Any
 import awkward as ak
 import numpy as np
 
-from d0recoil._typing import Floats
+from d0recoil._typing import Floats, Integers
 from d0recoil.calibration._fields import Points, chosen_points, finite_rows, flags, present, require
 from d0recoil.calibration._tables import Term, fit_tables
+from d0recoil.calibration.window import rotated_windows
 from d0recoil.detector import Efficiency, Table, Table2D
 from d0recoil.detector.efficiency import TYPICAL_PT
 from d0recoil.errors import InputError, warn
@@ -67,6 +68,45 @@ def _joined(level: Table, slope: Table, least_pt: float) -> Table2D:
     return Table2D(u_parallel=along.tolist(), pt=pt, values=values.tolist())
 
 
+def _of_leptons(events: ak.Array, radius: float | None) -> dict[str, Floats]:
+    """The variables other than u∥, each as (lepton, event)."""
+    own = leptons(events)
+    variables = {
+        "pt": np.array([magnitude(*components(lepton)) for lepton in own]),
+        "eta": np.abs([detector_eta(lepton, events, radius) for lepton in own]),
+    }
+    if (sum_et := present(events, "sum_et")) is not None:
+        variables["sum_et"] = np.array([sum_et] * len(own))
+    return variables
+
+
+def _probes(events: ak.Array, radius: float | None) -> tuple[Integers, Floats, dict[str, Floats]]:
+    """Each probe's event, whether it passed, and its variables."""
+    pair = leptons(events)
+    if len(pair) != 2:
+        raise InputError(
+            "Tag and probe needs Z events, but these have one lepton each and no rotated windows."
+        )
+    for lepton in pair:
+        require(lepton, ("passed",), "each lepton", "probes")
+    u, passed = recoil(events), np.array([flags(lepton["passed"]) for lepton in pair])
+    variables = {"u_parallel": np.array([u_parallel(u, lepton) for lepton in pair])}
+    variables |= _of_leptons(events, radius)
+    values = np.concatenate(list(variables.values()))
+    is_probe = (passed[::-1] == 1) & finite_rows("events", weights(events), *passed, *values)
+    return np.nonzero(is_probe)[1], passed[is_probe], {k: v[is_probe] for k, v in variables.items()}
+
+
+def _windows(events: ak.Array, radius: float | None) -> tuple[Integers, Floats, dict[str, Floats]]:
+    """The same of rotated windows. As for a lepton, u∥ is without the window's own energy."""
+    require(events["windows"], ("passed",), "each window", "probes")
+    event, et, passed, along = rotated_windows(events)
+    variables = {"u_parallel": along - et}
+    variables |= {name: each[0, event] for name, each in _of_leptons(events, radius).items()}
+    good = finite_rows("windows", weights(events)[event], *variables.values())
+    return event[good], passed[good] * 1.0, {k: v[good] for k, v in variables.items()}
+
+
 def measure_efficiency(
     events: ak.Array,
     *,
@@ -86,6 +126,8 @@ def measure_efficiency(
         Z events before the identification, best after `select_library_z`, which makes no cut on the
         recoil. Each lepton has the field ``passed``, and is a probe if the other passed.
         Without a ``sum_et``, that table is left out. Backgrounds are subtracted by weights.
+        W events serve too, if they have the ``windows`` of `measure_window` with ``passed``. Each
+        window is then a probe. They measure the isolation alone, but at every u∥ for every pT.
     radius
         The calorimeter's, in cm, to use detector η.
     points
@@ -104,26 +146,12 @@ def measure_efficiency(
     EfficiencyFit
         With ``joint``, its ``errors`` have A as ``u_parallel`` and B as ``u_parallel_pt``.
     """
-    pair = leptons(events)
-    if len(pair) != 2:
-        raise InputError("Tag and probe needs Z events, but these have one lepton each.")
-    for lepton in pair:
-        require(lepton, ("passed",), "each lepton", "probes")
-    u, passed = recoil(events), np.array([flags(lepton["passed"]) for lepton in pair])
-    variables = {
-        "u_parallel": np.array([u_parallel(u, lepton) for lepton in pair]),
-        "pt": np.array([magnitude(*components(lepton)) for lepton in pair]),
-        "eta": np.abs([detector_eta(lepton, events, radius) for lepton in pair]),
-    }
-    if (sum_et := present(events, "sum_et")) is not None:
-        variables["sum_et"] = np.array([sum_et, sum_et])
-    weight = weights(events)
-    good = finite_rows("events", weight, *passed, *np.concatenate(list(variables.values())))
-    is_probe = (passed[::-1] == 1) & good
-    event = np.nonzero(is_probe)[1]
+    of_windows = len(leptons(events)) == 1 and "windows" in events.fields
+    event, passed, variables = (_windows if of_windows else _probes)(events, radius)
+    weight = weights(events)[event]
     chosen = chosen_points(_POINTS | ({_SLOPE: _SLOPE_POINTS} if joint else {}), points)
     factors = [
-        {name: Term(variables[name][is_probe], knots)}
+        {name: Term(variables[name], knots)}
         for name, knots in chosen.items()
         if name in variables and (name != "pt" or pt is None)
     ]
@@ -133,27 +161,27 @@ def measure_efficiency(
         if not {"u_parallel", _SLOPE} <= set(chosen):
             raise InputError(f"A joint table needs points for both u_parallel and {_SLOPE}.")
         # B averages 0 over probes like W candidates, so the table in pT keeps its meaning.
-        like_w = magnitude(*components(u))[event] < _CANDIDATE_RECOIL
-        along, times = factors[0]["u_parallel"].x, _softness(variables["pt"][is_probe])
+        like_w = magnitude(*components(recoil(events)))[event] < _CANDIDATE_RECOIL
+        along, times = factors[0]["u_parallel"].x, _softness(variables["pt"])
         factors[0][_SLOPE] = Term(along, chosen[_SLOPE], times, like_w if like_w.any() else None)
-    held = np.ones(len(event)) if pt is None else pt(variables["pt"][is_probe])
+    held = np.ones(len(event)) if pt is None else pt(variables["pt"])
     if held.min(initial=1) <= 0:
         raise InputError("The given efficiency in pT is 0 for some probes. Raise the cut on pT.")
     # With these weights, the fitted mean times the mean of the held table is the share that passed.
-    fit = fit_tables(factors, passed[is_probe] / held, weight[event] * held, event, "probes")
-    mean_held = float(np.average(held, weights=weight[event]))
-    if passed[is_probe].all():
+    fit = fit_tables(factors, passed / held, weight * held, event, "probes")
+    mean_held = float(np.average(held, weights=weight))
+    if passed.all():
         warn("Every probe passed. Were the events saved before the identification?")
 
     fitted: dict[str, Any] = dict(fit.tables)
     if joint:
-        least_pt = variables["pt"][is_probe].min()
+        least_pt = variables["pt"].min()
         fitted[_SLOPE] = _joined(fitted.pop("u_parallel"), fitted[_SLOPE], least_pt)
     tables, errors, normalisation = {}, {}, 1.0
     for name, table in fitted.items():
         values = np.array(table.values) / (peak := float(np.max(table.values)))
         # The joint table's corners lie beyond the probes, where nothing is measured.
-        seen = (variables[axis][is_probe] for axis in ("u_parallel", "pt"))
+        seen = (variables[axis] for axis in ("u_parallel", "pt"))
         least = table(*seen).min() / peak if name == _SLOPE else values.min()
         if least < 0:
             warn(f"The fitted {name} efficiency falls to {least:.2g}, which is set to 0.")

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import awkward as ak
 import numpy as np
 
-from d0recoil._typing import Floats
+from d0recoil._typing import Booleans, Floats, Integers
 from d0recoil.calibration._fields import (
     Points,
     chosen_points,
@@ -30,6 +30,7 @@ _POINTS: dict[str, tuple[float, ...]] = {
     "luminosity": (0, 1, 2, 4),
     "eta": (0, 0.5, 1.1),
 }
+_PT_POINTS = (25, 35, 42, 50, 70)
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ class WindowFit:
     window
         For `Detector`, with the ``scatter`` and ``skewness`` of the windows about the tables.
     errors
-        The statistical error at each point of the tables ``energy``, ``luminosity`` and ``eta``.
+        The statistical error at each point of each table.
     mean, mean_error
         Over all the windows.
     """
@@ -52,8 +53,24 @@ class WindowFit:
     mean_error: float
 
 
+def rotated_windows(events: ak.Array) -> tuple[Integers, Floats, Booleans, Floats]:
+    """Of identified leptons: each window's event, its ET, whether it passed, and u∥ along it."""
+    require(events, ("windows",), "each event", "probes")
+    require(events["windows"], ("phi", "et"), "each window", "probes")
+    event = np.repeat(np.arange(len(events)), ak.to_numpy(ak.num(events["windows"])))
+    windows, used = ak.flatten(events["windows"]), identified(events)[event]
+    passed = flags(windows["passed"]) == 1 if "passed" in windows.fields else used
+    event, phi, (ux, uy) = event[used], column(windows["phi"])[used], components(recoil(events))
+    along = ux[event] * np.cos(phi) + uy[event] * np.sin(phi)
+    return event, column(windows["et"])[used], passed[used], along
+
+
 def measure_window(
-    events: ak.Array, *, radius: float | None = None, points: Points | None = None
+    events: ak.Array,
+    *,
+    radius: float | None = None,
+    points: Points | None = None,
+    joint: bool = False,
 ) -> WindowFit:
     """Measure Δu∥ = (energy(u∥) + luminosity(L)) · eta(abs(η)) in windows rotated in φ.
 
@@ -69,40 +86,35 @@ def measure_window(
     points
         Other points for the tables ``energy``, ``luminosity`` or ``eta``. An empty list leaves one
         of the last two out. Points with too few windows near them are dropped.
+    joint
+        Also fit a factor in the lepton's pT, as the table ``pt``. An isolation that is relative to
+        pT needs it, and the windows must then have ``passed``.
 
     Returns
     -------
     WindowFit
         The tables of Δu∥ in GeV, with their errors.
     """
-    knots = chosen_points(_POINTS, points)
+    knots = chosen_points(_POINTS | ({"pt": _PT_POINTS} if joint else {}), points)
     if "energy" not in knots:
         raise InputError("The table energy needs at least one point.")
-    require(events, ("windows",), "each event", "probes")
-    require(events["windows"], ("phi", "et"), "each window", "probes")
-    event = np.repeat(np.arange(len(events)), ak.to_numpy(ak.num(events["windows"])))
-    windows = ak.flatten(events["windows"])
-    used = identified(events)[event]
-    if "passed" in windows.fields:
-        used &= flags(windows["passed"]) == 1
-    event, phi, et = event[used], column(windows["phi"])[used], column(windows["et"])[used]
-
-    ux, uy = components(recoil(events))
-    variables = {
-        "energy": ux[event] * np.cos(phi) + uy[event] * np.sin(phi),
-        "eta": np.abs(detector_eta(leptons(events)[0], events, radius))[event],
-    }
+    event, et, passed, along = rotated_windows(events)
+    event, et, along = event[passed], et[passed], along[passed]
+    lepton, weight = leptons(events)[0], weights(events)[event]
+    variables = {"energy": along, "eta": np.abs(detector_eta(lepton, events, radius))[event]}
+    variables["pt"] = magnitude(*components(lepton))[event]
     if (luminosity := present(events, "luminosity")) is not None:
         variables["luminosity"] = luminosity[event]
-    weight = weights(events)[event]
     good = finite_rows("windows", et, weight, *variables.values())
     terms = {name: Term(variables[name][good], knots[name]) for name in knots if name in variables}
-    angular = [{"eta": terms.pop("eta")}] if "eta" in terms else []
-    fit = fit_tables([terms, *angular], et[good], weight[good], event[good], "rotated windows")
+    factors: list[dict[str, Term]] = [
+        {name: terms.pop(name)} for name in ("eta", "pt") if name in terms
+    ]
+    fit = fit_tables([terms, *factors], et[good], weight[good], event[good], "rotated windows")
     window = Window.model_validate(fit.tables)
     known = {name: values[good] for name, values in variables.items()}
     mean = window.net_gain(
-        et[good], known["energy"], np.sinh(known["eta"]), known.get("luminosity")
+        known["pt"], known["energy"], np.sinh(known["eta"]), known.get("luminosity")
     )
     scatter, skewness = rms_and_skewness(et[good] - mean, weight[good])
     window = window.replace(scatter=scatter, skewness=skewness)

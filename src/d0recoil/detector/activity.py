@@ -18,6 +18,7 @@ class WindowTerms(NamedTuple):
     energy: Segments
     luminosity: Segments
     eta: Segments
+    pt: Segments
     leakage: float
     leakage_fraction: float
 
@@ -38,6 +39,7 @@ def net_gain(
     for i in range(len(more)):
         gain[i] += more[i]
     multiply(gain, terms.eta, sinh_eta)
+    multiply(gain, terms.pt, pt)
     for i in range(len(gain)):
         gain[i] -= terms.leakage + terms.leakage_fraction * pt[i]
     return gain

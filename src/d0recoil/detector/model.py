@@ -84,8 +84,8 @@ class Resolution(Settings):
 class Window(Settings):
     """The transverse energy that crosses the border of an electron's window, in GeV.
 
-    The recoil's energy under the window is Δu∥ = (energy(u∥) + luminosity(L)) · eta(η), where u∥
-    is the whole recoil along the electron.
+    The recoil's energy under the window is Δu∥ = (energy(u∥) + luminosity(L)) · eta(η) · pt(pT),
+    where u∥ is the whole recoil along the electron.
 
     Parameters
     ----------
@@ -94,8 +94,9 @@ class Window(Settings):
     luminosity
         A `Table` of the difference from the average Δu∥ in GeV, against the luminosity in the unit
         of the events' column. It is left out for events with no luminosity.
-    eta
-        A `Table` of a factor, against η.
+    eta, pt
+        Each a `Table` of a factor, against η and against the electron's pT in GeV. An isolation
+        that is relative to pT lets harder electrons keep more energy.
     leakage, leakage_fraction
         The electron leaks ``leakage + leakage_fraction · pT`` into the recoil, in GeV. Under zero
         suppression that line has a negative intercept.
@@ -107,6 +108,7 @@ class Window(Settings):
     energy: Table | None = None
     luminosity: Table | None = None
     eta: Table | None = None
+    pt: Table | None = None
     leakage: float = 0.0
     leakage_fraction: _Fraction = 0.0
     scatter: NonNegative = 0.0
@@ -124,7 +126,7 @@ class Window(Settings):
     def terms(self) -> WindowTerms:
         tables = segments(self.energy, 0.0), segments(self.luminosity, 0.0)
         leakage = float(self.leakage), float(self.leakage_fraction)
-        return WindowTerms(*tables, segments(self.eta, in_eta=True), *leakage)
+        return WindowTerms(*tables, segments(self.eta, in_eta=True), segments(self.pt), *leakage)
 
     def net_gain(
         self, pt: Floats, u_parallel: Floats, sinh_eta: Floats, luminosity: Floats | None

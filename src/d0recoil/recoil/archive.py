@@ -78,7 +78,7 @@ def write(
 
 
 def _plain(prior: SmoothPrior | None) -> dict[str, Any] | None:
-    return prior and {k: v.tolist() for k, v in vars(prior).items() if v is not None}
+    return {k: v.tolist() for k, v in vars(prior).items() if v is not None} if prior else None
 
 
 def _prior(plain: Mapping[str, Any] | None) -> SmoothPrior | None:
