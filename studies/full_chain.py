@@ -47,7 +47,9 @@ def batch(study: str, toy: str, index: int, z: int, w: int, folder: Path) -> dic
         sections = write(folder, data, simulation, z, w, seed, times=3)
         fits = fitted(changed(sections, uncertainties={"replicas": 50}))["fits"]
         shift, total = shifts(fits, data), np.array([1e3 * fits[k].total for k in FITS])
-        return {"Shift": shift, "Quoted total": total, "Pull": shift / total}
+        rows = [{"stat": fits[k].stat, **fits[k].uncertainties} for k in FITS]
+        parts = {k: [1e3 * (row.get(k) or 0) for row in rows] for k in rows[0]}
+        return {"Shift": shift, "Quoted total": total, "Pull": shift / total} | parts
     sections = changed(write(folder, data, simulation, z, w, seed), uncertainties=NO_BUDGET)
     found = {}
     if study == "steps":

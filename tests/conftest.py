@@ -30,6 +30,17 @@ def data_dir():
     return Path(folder)
 
 
+@pytest.fixture(scope="session", autouse=True)
+def shared_pools(tmp_path_factory, worker_id):
+    """One cache for all tests and processes, since Pythia takes 5 s to start on pile-up."""
+    base = tmp_path_factory.getbasetemp()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv(
+            "D0RECOIL_CACHE", str((base if worker_id == "master" else base.parent) / "pools")
+        )
+        yield
+
+
 @pytest.fixture(scope="session")
 def small_demo(tmp_path_factory):
     """A folder with the demo's files for 5,000 Z and 40,000 W events, and small settings."""

@@ -128,7 +128,6 @@ def run_page(folder, monkeypatch):
         return names
 
     monkeypatch.chdir(folder)
-    monkeypatch.setenv("D0RECOIL_CACHE", str(folder / "pools"))
     yield run
     plt.close("all")
 

@@ -19,9 +19,9 @@ RADIUS = 92.0
 
 
 @pytest.fixture(scope="module")
-def samples(tmp_path_factory):
-    cache, simulation = tmp_path_factory.mktemp("pools"), FullSimulation()
-    w, z, soft = (build_pool(each, 300, cache=cache) for each in ("W", "Z", "minimum_bias"))
+def samples():
+    simulation = FullSimulation()
+    w, z, soft = (build_pool(each, 300) for each in ("W", "Z", "minimum_bias"))
     options = {"minimum_bias": soft, "probes": True}
     return {
         "z": simulation.simulate(z, 80_000, rng=1, **options).events,

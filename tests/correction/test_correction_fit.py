@@ -7,7 +7,7 @@ from skewed_toy import PILE_UP_AND_JETS, SkewedToy, columns, correction, number,
 
 from d0recoil import AnalysisWarning, InputError
 from d0recoil.correction import CorrectionInput, build_correction
-from d0recoil.correction.posterior import Posterior
+from d0recoil.correction.posterior import Posterior, evidence
 from d0recoil.correction.radial import radial_modes
 from d0recoil.correction.recoil_map import Residuals
 from d0recoil.events.records import record
@@ -167,7 +167,7 @@ def test_the_posterior_is_that_of_the_dense_algebra():
     flat = gradient.ravel()
     assert posterior.solve(gradient).ravel() == pytest.approx(after @ flat)
     ratio = np.linalg.det(after) / np.linalg.det(before)
-    assert posterior.evidence(gradient) == pytest.approx(
+    assert evidence(prior.T @ blocks @ prior, gradient @ prior) == pytest.approx(
         0.5 * (flat @ after @ flat + np.log(ratio))
     )
     drawn = posterior.deviations(rng, 100_000).reshape(6, -1)

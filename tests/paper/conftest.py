@@ -18,7 +18,7 @@ def tiny():
         batch_events=60_000,
         response_events=100_000,
         pool_events=1000,
-        minimum_bias_events=200,
+        minimum_bias_events=300,
         groups=4,
         closure_w=40_000,
         closure_z=10_000,

@@ -18,13 +18,6 @@ from d0recoil.simulation.full import build_pool
 pytest.importorskip("pythia8mc")
 
 
-@pytest.fixture(scope="module", autouse=True)
-def cache(tmp_path_factory):
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("D0RECOIL_CACHE", str(tmp_path_factory.mktemp("pools")))
-        yield
-
-
 @pytest.fixture(scope="module")
 def out(tmp_path_factory, setup, tiny):
     folder = tmp_path_factory.mktemp("paper")

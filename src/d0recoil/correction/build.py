@@ -235,7 +235,7 @@ def _errors(model: Model, fit: Fit, events: Events) -> tuple[float, float]:
     moved = mapped(recoil_map, events)
     old, new = as_simulated(recoil_map.old, events), as_simulated(recoil_map.new, moved)
     _, along, across = model.derivatives(old, new, recoil_map.places(events.columns))
-    drawn = np.stack([*fit.deviations(model, [np.random.default_rng(0)] * 1000)], axis=-1)
+    (drawn,) = fit.deviations(model, [np.random.default_rng(0)], 1000)
     changes: Floats = np.zeros((2, drawn.shape[2]))
     for k in np.unique(events.category):
         weight = events.weight * (events.category == k)

@@ -230,8 +230,8 @@ class RecoilCorrection:
         """
         if count < 0:
             raise InputError(f"The number of replicas cannot be {count}.")
-        for each in self.fit.deviations(self.model, np.random.default_rng(rng).spawn(count)):
-            yield self._changed(self.fit.parameters + each, self.scales, replica=True)
+        for each in self.fit.deviations(self.model, np.random.default_rng(rng).spawn(count), 1):
+            yield self._changed(self.fit.parameters + each[..., 0], self.scales, replica=True)
 
     def variations(
         self, *, response: float | None = None, resolution: float | None = None

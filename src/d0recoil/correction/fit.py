@@ -34,15 +34,19 @@ class Fit(NamedTuple):
     fitted: tuple[int, ...]  # the categories with enough events
     converged: bool
 
-    def deviations(self, model: Model, rngs: Iterable[np.random.Generator]) -> Iterator[Floats]:
-        """A draw of the parameters' errors from each generator.
+    def deviations(
+        self, model: Model, rngs: Iterable[np.random.Generator], count: int
+    ) -> Iterator[Floats]:
+        """From each generator, draws of the parameters' errors as (category, term, draw).
 
         A difference that was too small to be seen may still be there. So no prior is narrowed, and
         what the narrowing withheld is one more standard deviation.
         """
         posterior = unnarrowed(model.terms, self.information, self.factors)
         for rng in rngs:
-            yield posterior.deviations(rng, 1)[..., 0] + rng.normal() * self.withheld
+            yield posterior.deviations(rng, count) + self.withheld[..., None] * rng.normal(
+                size=count
+            )
 
 
 class Linear(NamedTuple):

@@ -31,34 +31,39 @@ class Posterior:
     prior: Floats  # (term, mode): the parameters are the sum of these, each times a unit normal
 
     @cached_property
-    def _blocks(self) -> tuple[Floats, Floats, Floats, float]:
-        """In units of the priors: each category's inverse curvature and its root, the shared
-        part's root, and the log determinant.
-        """  # fmt: skip
-        unit, scaled = np.eye(self.prior.shape[1]), self.prior.T @ self.information @ self.prior
-        roots = np.array([_inverse_root(unit + _OWN**2 * each) for each in scaled])
-        inverses = roots @ roots.swapaxes(1, 2)
-        shared = _inverse_root(unit + (unit - inverses).sum(axis=0) / _OWN**2)
-        diagonals = np.append(roots.diagonal(axis1=1, axis2=2), shared.diagonal())
-        return inverses, roots, shared, float(-2 * np.log(diagonals).sum())
+    def _blocks(self) -> tuple[Floats, Floats, Floats]:
+        return _factorised(self.prior.T @ self.information @ self.prior)
 
     def solve(self, gradient: Floats) -> Floats:
         """The most likely parameters, given the log likelihood's gradient where all are 0."""
-        inverses, _, root, _ = self._blocks
+        inverses, _, root = self._blocks
         own = np.einsum("kpq,kq->kp", inverses, gradient @ self.prior)
         shared = root @ (root.T @ own.sum(axis=0))
         return np.asarray((inverses @ shared + _OWN**2 * own) @ self.prior.T)
 
-    def evidence(self, gradient: Floats) -> float:
-        """The log likelihood averaged over the priors, less that of the identity."""
-        return 0.5 * (float(np.sum(gradient * self.solve(gradient))) - self._blocks[3])
-
     def deviations(self, rng: np.random.Generator, count: int) -> Floats:
         """Draws about the most likely parameters, in the shape (category, term, draw)."""
-        inverses, roots, root, _ = self._blocks
+        inverses, roots, root = self._blocks
         normal = rng.normal(size=(len(roots) + 1, self.prior.shape[1], count))
         drawn = inverses @ (root @ normal[0]) + _OWN * roots @ normal[1:]
         return np.asarray(self.prior @ drawn)
+
+
+def _factorised(scaled: Floats) -> tuple[Floats, Floats, Floats]:
+    """In units of the priors: each category's inverse curvature, its root, and the shared root."""
+    unit = np.eye(scaled.shape[1])
+    roots = np.array([_inverse_root(unit + _OWN**2 * each) for each in scaled])
+    inverses = roots @ roots.swapaxes(1, 2)
+    return inverses, roots, _inverse_root(unit + (unit - inverses).sum(axis=0) / _OWN**2)
+
+
+def evidence(scaled: Floats, pull: Floats) -> float:
+    """The log likelihood averaged over unit priors, less that of the identity."""
+    inverses, roots, shared = _factorised(scaled)
+    own = np.einsum("kpq,kq->kp", inverses, pull)
+    gain = np.sum((own.sum(axis=0) @ shared) ** 2) + _OWN**2 * np.sum(own * pull)
+    diagonals = np.append(roots.diagonal(axis1=1, axis2=2), shared.diagonal())
+    return float(0.5 * gain + np.log(diagonals).sum())
 
 
 def _inverse_root(matrix: Any) -> Floats:
@@ -66,9 +71,15 @@ def _inverse_root(matrix: Any) -> Floats:
     return np.asarray(linalg.lapack.dtrtri(linalg.cholesky(matrix, check_finite=False))[0])
 
 
+def _sizes(terms: Sequence[Term], factors: dict[str, float]) -> Floats:
+    """The factor on each mode: first the terms alone, and then the radial modes."""
+    groups = [term.group for term in terms] + ["radial"] * radial_modes(tuple(terms)).shape[1]
+    return np.array([factors.get(group, 1.0) for group in groups])
+
+
 def priors(terms: Sequence[Term], factors: dict[str, float]) -> Floats:
-    alone = np.diag([term.prior * factors.get(term.group, 1.0) for term in terms])
-    return np.hstack([alone, factors.get("radial", 1.0) * radial_modes(tuple(terms))])
+    modes = np.hstack([np.diag([term.prior for term in terms]), radial_modes(tuple(terms))])
+    return np.asarray(modes * _sizes(terms, factors))
 
 
 def unnarrowed(terms: Sequence[Term], information: Floats, factors: dict[str, float]) -> Posterior:
@@ -83,11 +94,16 @@ def choose_factors(
     A group in which data and simulation do not differ beyond their noise gets little or nothing.
     """
     known: dict[tuple[float, ...], float] = {}
+    modes = priors(terms, {})
+    in_modes, pull = modes.T @ information @ modes, gradient @ modes
 
     def merit(factors: dict[str, float]) -> float:
         if (key := tuple(factors.values())) not in known:
-            evidence = Posterior(information, priors(terms, factors)).evidence(gradient)
-            known[key] = evidence - _THRESHOLD * int(np.count_nonzero(key))
+            sizes = _sizes(terms, factors)
+            used = np.flatnonzero(sizes)
+            scaled = in_modes[:, used][:, :, used] * np.outer(sizes[used], sizes[used])
+            found = evidence(scaled, pull[:, used] * sizes[used])
+            known[key] = found - _THRESHOLD * int(np.count_nonzero(key))
         return known[key]
 
     best = {k: min(_FACTORS, key=lambda x: abs(x - start.get(k, 1.0))) for k in GROUPS[1:]}

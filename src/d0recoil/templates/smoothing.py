@@ -121,9 +121,18 @@ class SmoothMasses:
 
     def _basis(self, log_x: Floats, log_m: Floats) -> sparse.csr_array:
         z = _stretched(np.subtract.outer(log_x, log_m).ravel() - self._middle, self._scale)
-        v = np.tile(_stretched(log_m, 0.1), len(log_x))
+        v, along = _stretched(log_m, 0.1), (len(log_x), 1)
         a, b, c = (_splines(*each) for each in zip((z, z, v), _INTERVALS, strict=True))
-        return sparse.hstack([a, b.multiply(v[:, None]), c], format="csr")
+        # Each row has four splines of each kind. Joining them here is far faster than `hstack`.
+        values, columns = (
+            [getattr(each, name).reshape(-1, 4) for each in (a, b, c)]
+            for name in ("data", "indices")
+        )
+        values[1:] = values[1] * np.tile(v[:, None], along), np.tile(values[2], along)
+        columns[1:] = columns[1] + a.shape[1], np.tile(columns[2] + a.shape[1] + b.shape[1], along)
+        starts = 12 * np.arange(len(z) + 1, dtype=columns[0].dtype)
+        parts = np.hstack(values).ravel(), np.hstack(columns).ravel(), starts
+        return sparse.csr_array(parts, shape=(len(z), sum(x.shape[1] for x in (a, b, c))))
 
     def keep_slopes(
         self, matrix: Floats, dispersion: float, starts: Integers, slopes: Floats
