@@ -390,6 +390,12 @@ def test_z_files_with_a_cut_on_the_recoil_are_noticed(small_demo):
     assert any("cut on the recoil at 20.0 GeV" in str(each.message) for each in caught)
 
 
+def test_a_unit_is_named_even_if_it_leaves_no_w_candidate(small_demo, tmp_path):
+    w = rewrite(small_demo / "w.root", tmp_path / "w.root", met_pt=lambda x: x["met_pt"] / 1000)
+    with pytest.warns(AnalysisWarning, match="TeV"), pytest.raises(InputError, match="no event"):
+        bare_analysis(small_demo, w=w).run()
+
+
 def test_cms_open_data(data_dir):
     analysis = Analysis.from_toml(data_dir / "cms-2012-singlemu" / "analysis.toml")
     smaller = {"library": BARE["library"], "templates": {"events": 1_000_000}}

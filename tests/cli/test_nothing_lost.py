@@ -69,6 +69,13 @@ def test_no_command_replaces_an_input(words, folder):
 
 
 @pytest.mark.usefixtures("folder")
+def test_a_library_spares_the_w_files_of_its_settings():
+    assert CliRunner().invoke(app, ["library", "analysis.toml", "--out", "new.zip"]).exit_code == 0
+    outcome = CliRunner().invoke(app, ["simulate", "--library", "new.zip", "--out", "w.root"])
+    assert "would be lost" in outcome.output
+
+
+@pytest.mark.usefixtures("folder")
 def test_a_run_spares_a_histogram_file_in_its_folder():
     with Path("analysis.toml").open("a") as file:
         file.write('[[backgrounds]]\nfile = "results/templates.zip"')

@@ -31,7 +31,7 @@ from d0recoil.uncertainties.budget import Budget
 _MANY_EXTRAPOLATED = 0.05
 _VARIED = 0.1  # of the candidates, or of events in [uncertainties] if that is more
 _FSR_SHARE = 0.3  # of the correction for photons, whose stand-ins lie along the lepton
-_IN_THE_SIMULATION = "the full simulation stands for it"
+_IN_THE_SIMULATION = "taken as the full simulation has them"
 
 
 def reconstructed(run: Run) -> Reconstructed:

@@ -88,6 +88,7 @@ def origin(run: Run) -> dict[str, Any]:
     sections = _PROVENANCE | (_IF_GIVEN & settings.model_fields_set)
     return {
         "files": settings.z.paths(),
+        **({"w_files": list(settings.w.files)} if settings.w else {}),
         "settings": settings.model_dump(mode="json", include=sections),
     }
 

@@ -126,8 +126,8 @@ class WData(Measured, HistogramOutput):
 
     def notices(self) -> list[str]:
         plain = (
-            "The W events have no vertex_z, so the cut is on plain η and not on detector η. An "
-            "Analysis simulates them so. A TemplateProcessor needs them as data=, or radius=None."
+            "The W events have no vertex_z, so the cut is on plain η and not on detector η. A run "
+            "does the same in its templates. Under coffea, give TemplateProcessor these as data=."
         )
         return super().notices() + [plain] * (lepton_model(self).radius != self.detector.radius)
 

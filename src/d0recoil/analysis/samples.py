@@ -79,7 +79,7 @@ def full_chunks(
     """From the particle-level simulation, which decays a pool's bosons as often as it takes."""
     if (generator.collider, generator.lepton) != ("tevatron", "electron"):
         raise InputError(
-            "The full simulation has only electrons at the Tevatron. Use --level fast for "
+            "The particle level has only electrons at the Tevatron. Use --level fast for "
             f"{generator.lepton}s at {generator.collider}."
         )
     progress("Pythia events", 0, None)

@@ -21,10 +21,17 @@ _Numbers = Annotated[tuple[float, ...], Field(min_length=1, max_length=MAX_BINS 
 
 
 class Table(Settings):
-    """A function of one variable: ``values`` in bins between ``edges``, or at ``points``.
+    """A function of one variable. Beyond either end the nearest value holds.
 
-    Straight lines join the points. Beyond either end the nearest value holds. Wherever a table is
-    expected, a one-dimensional UHI histogram works too; its flow bins are not used.
+    Wherever a table is expected, a one-dimensional UHI histogram works too; its flow bins are not
+    used.
+
+    Parameters
+    ----------
+    values
+        One for each bin or point.
+    edges, points
+        Either the edges of bins, or points that straight lines join, in the variable's unit.
     """
 
     values: _Numbers

@@ -46,11 +46,11 @@ _TRENDS = (
 _DECIMALS = {"u_parallel": 3, "u_perpendicular": 3, "sum_et": 1}
 _MEANINGS = {
     "u_parallel": "The recoil along the boson, in GeV. Its mean is negative.",
-    "u_perpendicular": "The recoil along the boson's direction turned by +90 degrees, in GeV.",
+    "u_perpendicular": "The recoil along the boson's direction rotated by +90 degrees, in GeV.",
     "offset_x": "To add to the recoil's x component in the laboratory, in GeV.",
     "offset_y": "To add to the recoil's y component in the laboratory, in GeV.",
     "sum_et": "The scalar sum of transverse energy, in GeV.",
-    "borrowed": "1 where the recoil comes from other bins of pT, as this one is thin; else 0.",
+    "borrowed": "1 where the recoil comes from other bins of pT, as this one has few; else 0.",
 }
 _INPUTS = [
     {"name": "boson_pt", "type": "real", "description": "The true boson's pT before FSR, in GeV"},

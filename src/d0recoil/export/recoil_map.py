@@ -25,7 +25,7 @@ _INPUTS = {
     _PT: "The true boson's pT before FSR, in GeV",
     _PHI: "The true boson's azimuth, in radians",
     _ALONG: "The simulated recoil along the true boson, in GeV. Its mean is negative",
-    _ACROSS: "The simulated recoil along the true boson turned by +90 degrees, in GeV",
+    _ACROSS: "The simulated recoil along the true boson rotated by +90 degrees, in GeV",
 }
 Steps = list[tuple[str, Node]]
 

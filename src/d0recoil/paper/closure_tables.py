@@ -12,8 +12,8 @@ from d0recoil.paper.study import METHODS, header, mev, shift_row
 _CAUSES = {
     "electron": "Electron model alone",
     "recoil": "Recoil library alone",
-    "method": "of which: library less the Z's true recoils",
-    "bosons": "of which: the Z's true recoils less the W's",
+    "method": "of which: library − the Z's true recoils",
+    "bosons": "of which: the Z's true recoils − the W's",
 }
 _ERRORS = ("stat", "electron", "z_statistics", "other")
 
@@ -53,7 +53,7 @@ def closure_tables(summary: Mapping[str, Any]) -> dict[str, TextTable]:
     ]
     tables = {
         "table2": TextTable(
-            f"Table 2: the closure on the full simulation, with {_events(summary)}, in MeV",
+            f"Table 2: the closure at the particle level, with {_events(summary)}, in MeV",
             ["Fit", "Fitted − true", "W pool", "Published"],
             rows,
             notes,

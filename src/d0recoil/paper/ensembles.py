@@ -66,9 +66,8 @@ def _one_sample(
     events, loose = _z_sample(testbed, size, rng)
     corrected = correct_z(events, setup.detector)
     measured = setup.binned(events)
-    found: dict[str, Any] = {
-        "luck": testbed.control_variate(on_true_boson(corrected, setup.binning).on(influence.axes))
-    }
+    exact = on_true_boson(corrected, setup.binning).on(influence.axes)
+    found: dict[str, Any] = {"control_variate": testbed.control_variate(exact)}
     for name in UNFOLDINGS:
         unfolded = unfold_recoils(measured, response, Method.model_validate({"unfolding": name}))
         found[name] = shifts_of_map(testbed, unfolded.hist, measured.effective_events)
@@ -172,7 +171,7 @@ def ensemble(
         key = shared.key("z_events", "w_events", "response_events")
         pieces = runner.each("Ensemble", key, job, range(size.samples))
 
-    control_variate = stacked(pieces, "luck")
+    control_variate = stacked(pieces, "control_variate")
     methods = {
         name: _describe(stacked(pieces, name), control_variate * (name != "ratio"), shared)
         for name in METHODS

@@ -173,7 +173,7 @@ def ensemble(fits: Mapping[str, Mapping[str, Any]]) -> Figure:
 @figure_style()
 def closure(results: Mapping[str, FitResult]) -> Figure:
     figure, panels = _blank(14, 11), []
-    words = {"Data": "Full simulation", "Fit": "Fast, with the library"}
+    words = {"Data": "Particle level", "Fit": "Fast, with the library"}
     for result, part in zip(results.values(), np.array(figure.subfigures(2, 2)).flat, strict=False):
         top, bottom = part.subplots(2, sharex=True, height_ratios=(3, 1))
         for text in plotting.plot_fit(result, (top, bottom))["legend"].get_texts():

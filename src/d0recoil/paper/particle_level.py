@@ -106,7 +106,7 @@ class ParticleLevel:
         setup, simulation = setup or Setup(), simulation or FullSimulation()
         cuts = setup.selection
         if (setup.generator.collider, setup.generator.lepton) != ("tevatron", "electron"):
-            raise InputError("The full simulation has only electrons at the Tevatron.")
+            raise InputError("The particle level has only electrons at the Tevatron.")
         if cuts.lepton_eta >= simulation.loose_eta or cuts.lepton_pt <= simulation.loose_pt:
             raise InputError(
                 "The lepton cuts reach beyond what the full simulation showers. Give a "
@@ -172,6 +172,6 @@ class ParticleLevel:
 
     def w_spectra(self, candidates: int) -> list[Piece]:
         """Each group's histograms of about this many candidates in all, and its true recoils."""
-        label = f"Full simulation, {candidates:,} W candidates"
+        label = f"Particle level, {candidates:,} W candidates"
         job = self._job(label, candidates / self.acceptance(self.w_pool))
         return self.runner.each(label, self.key(), job.w_spectra, self._tasks(self.w_pool))

@@ -220,7 +220,7 @@ class LibraryInput:
         if angles and background.sum_et_angles:
             angles += background.sum_et_angles.scaled(scale)
         if self.sum_et.weight.any() and not background.sum_et.weight.any():
-            warn(f"The background {name!r} has no SET, so it stays in the library's maps of SET.")
+            warn(f"The background {name!r} has no SET, so it stays in the ΣE_T histograms.")
         if kept is not None and background.kept is not None and scale:
             kept = kept.joined(background.kept.reweighted(scale))
         return replace(

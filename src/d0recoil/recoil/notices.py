@@ -24,7 +24,7 @@ def warn_of_input(measured: LibraryInput) -> None:
         if count := measured.counts.get(name):
             warn(f"{count:,} Z events {notice}.")
     if 0 < (count := measured.counts["without_sum_et"]) < measured.counts["events"]:
-        warn(f"{count:,} Z events have no SET. The SET map is made of the others.")
+        warn(f"{count:,} Z events have no SET. The ΣE_T histograms are made of the others.")
     if measured.sum_et_angles is None and len(measured.sum_et.codes):
         warn(
             "These Z events were binned for a library of format 1, so SET is drawn without regard "

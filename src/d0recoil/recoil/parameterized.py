@@ -24,15 +24,26 @@ class ParameterizedRecoil(Settings, KeyedModel):
 
     For a boson of pT q, the hard part has the mean size ``q · (response[0] + response[1] ln max(q,
     2)) · (scale + offset · exp(-q/tau))``. It is log-normal in size and near Gaussian in direction.
-    Its RMS ``along`` and ``across`` the boson is ``sampling`` · (a ⊕ b √q ⊕ c q). ``scale``,
-    ``offset``, ``tau``, ``sampling`` and ``alpha`` are the terms that stand for the correlation of
-    hard and soft parts, and are tuned to Z events.
+    Its RMS along and across the boson is ``sampling`` · (a ⊕ b √q ⊕ c q). Each soft part is a
+    Gaussian, whose scalar ET follows a gamma law of shape 2.
 
-    Each soft part is a Gaussian whose variance on each axis is ``soft_variance`` times the part's
-    scalar ET. That ET follows a gamma law of shape 2, with the mean ``minimum_bias_et``, or
-    ``zero_bias_et`` times the luminosity. The luminosity follows a gamma law too, with
-    ``luminosity_mean`` and ``luminosity_rms``. SET is the soft ET plus ``hard_et`` times the size
-    of the hard part.
+    Parameters
+    ----------
+    response
+        The two coefficients of the hard part's mean size.
+    along, across
+        The terms (a, b, c) of its RMS, in GeV, √GeV and as a fraction.
+    scale, offset, tau, sampling, alpha
+        The terms that stand for the correlation of hard and soft parts, and are tuned to Z events.
+        ``tau`` is in GeV, and the others have no unit.
+    minimum_bias_et, zero_bias_et
+        The mean scalar ET of the soft parts in GeV. The second is for a luminosity of 1.
+    soft_variance
+        A soft part's variance on each axis, in GeV² for each GeV of its scalar ET.
+    hard_et
+        SET is the soft ET plus this factor times the size of the hard part.
+    luminosity_mean, luminosity_rms
+        Of the luminosity's gamma law.
     """
 
     response: tuple[Positive, NonNegative] = (0.182, 0.118)

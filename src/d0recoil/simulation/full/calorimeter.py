@@ -67,9 +67,9 @@ class Calorimeter(Settings):
         The solenoid's, in T. It turns charged hadrons, and the softest never leave it.
     noise, pile_up_noise
         A tower's noise in ET is Gaussian, with the variance noise² + pile_up_noise² · luminosity.
-        The second part stands for what is left of earlier bunch crossings.
+        Both are in GeV. The second stands for what is left of earlier bunch crossings.
     threshold
-        Zero suppression: a tower whose ET, noise included, is below this reads 0.
+        Zero suppression: a tower whose ET, noise included, is below this many GeV reads 0.
     """
 
     electromagnetic: Shower = Shower(
