@@ -52,7 +52,8 @@ def main() -> None:
     w = ak.concatenate([select_w(x, Selection(max_recoil=1e9), radius=radius).events for x in w])
 
     def measured(probes: ak.Array, *, joint: bool, window: bool) -> Detector:
-        tables = measure_efficiency(probes, radius=radius, pt=held.pt, joint=joint).efficiency
+        pt = held.pt if probes is z else None
+        tables = measure_efficiency(probes, radius=radius, pt=pt, joint=joint).efficiency
         found = measure_window(w, radius=radius, joint=window).window
         parts = {name: getattr(found, name) for name in ("energy", "luminosity", "eta", "pt")}
         return detector.replace(
@@ -62,8 +63,7 @@ def main() -> None:
     detectors = {
         "A product of tables": measured(z, joint=False, window=False),
         "The efficiency joint, from Z probes": measured(z, joint=True, window=False),
-        "The efficiency joint, from rotated windows": measured(w, joint=True, window=False),
-        "The same, and Δu∥ with its factor in pT": measured(w, joint=True, window=True),
+        "Both joint, from rotated windows": measured(w, joint=True, window=True),
     }
 
     setup = Setup(generator=Generator(mass=MASS, width=WIDTH), detector=detector)

@@ -90,8 +90,10 @@ def measure_detector(
     # The library's mass cut removes probes that fail for a hard photon. The efficiency
     # for photons, or else the radius within which they merge, already stands for that loss.
     probes = select_library_z(z, cuts, radius=radius).events
-    tested = loose if joint_efficiency else probes
-    efficiency = measure_efficiency(tested, pt=response.efficiency.pt, **options)
+    if joint_efficiency:
+        efficiency = measure_efficiency(loose, **options)
+    else:
+        efficiency = measure_efficiency(probes, radius=radius, pt=response.efficiency.pt)
     leakage = response.window.model_dump(include={"leakage", "leakage_fraction"})
     detector = response.replace(
         radius=radius,

@@ -26,6 +26,7 @@ _POINTS: dict[str, tuple[float, ...]] = {
     "pt": (25, 35, 45, 70),
     "eta": (0, 1.1),
 }
+_WINDOW_PT_POINTS = (25, 28, 32, 37, 43, 50, 60, 75)
 _SLOPE = "u_parallel_pt"
 _SLOPE_POINTS = (-15, 0, 6, 15, 50)
 _PT_POINTS = (20, 22.5, 25, 27.5, 30, 33, 36, 40, 45, 50, 60, 75, 100, 200)
@@ -149,7 +150,8 @@ def measure_efficiency(
     of_windows = len(leptons(events)) == 1 and "windows" in events.fields
     event, passed, variables = (_windows if of_windows else _probes)(events, radius)
     weight = weights(events)[event]
-    chosen = chosen_points(_POINTS | ({_SLOPE: _SLOPE_POINTS} if joint else {}), points)
+    usual = _POINTS | {"pt": _WINDOW_PT_POINTS} if of_windows else _POINTS
+    chosen = chosen_points(usual | ({_SLOPE: _SLOPE_POINTS} if joint else {}), points)
     factors = [
         {name: Term(variables[name], knots)}
         for name, knots in chosen.items()
