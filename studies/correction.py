@@ -133,7 +133,6 @@ class Lhc(World):
 @dataclass
 class Skewed(World):
     data: SkewedToy
-    conditions: Conditions = PILE_UP_AND_JETS
 
     def hadrons(self, boson: Any, seed: list[int], *, data: bool) -> tuple[Any, Any, Any]:
         return (self.data if data else self.data.simulation()).draw(boson, seed)
@@ -208,9 +207,6 @@ WORLDS = {
     "lhc_low": Lhc(LhcToy()),
     "lhc_high": Lhc(LhcToy(pile_up=HIGH_PILE_UP)),
     "skewed_low": Skewed(SkewedToy()),
-    "skewed_low_in_categories": Skewed(
-        SkewedToy(), Conditions(categories={"npv": (1, 2, 3, 4, 6), "njets": (0, 1)})
-    ),
     "skewed_high": Skewed(SkewedToy(pile_up=HIGH_PILE_UP)),
     "lhc_low_top_and_spectra": Lhc(LhcToy(top_fraction=0.005), spectra=True),
     "particles": Particles(),
@@ -299,7 +295,7 @@ def batch(world: World, folder: Path, index: int, z_events: int) -> dict[str, An
                     f"{OURS}, in CMS's form": in_cms_form(exported, w),
                 }
                 if w.fsr.any():
-                    recoils[f"{OURS}, FSR not set aside"] = (
+                    recoils[f"{OURS}, FSR corrected too"] = (
                         corrected(w, w.simulation + w.fsr) - w.fsr
                     )
             recoils[OURS] = corrected(w, w.simulation)
@@ -319,7 +315,7 @@ def main() -> None:
     parser.add_argument("--batches", type=int, default=8)
     parser.add_argument("--z-events", type=int, default=1_000_000, help="on each side of a batch")
     arguments = parser.parse_intermixed_args()
-    print("| World | Recoil | Mass, MT | Mass, pT | Mass, MET | Width, MT |\n" + "|---" * 6 + "|")
+    print("| Simulation | Recoil | Mass, MT | Mass, pT | Mass, MET | Width, MT |\n" + "|---" * 6 + "|")
     for name in arguments.worlds or WORLDS:
         folder, found = arguments.folder / name, []
         folder.mkdir(parents=True, exist_ok=True)

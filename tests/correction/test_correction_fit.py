@@ -3,6 +3,7 @@
 import awkward as ak
 import numpy as np
 import pytest
+from scipy.special import gamma
 from skewed_toy import PILE_UP_AND_JETS, SkewedToy, columns, correction, number, vector
 
 from d0recoil import AnalysisWarning, InputError
@@ -72,6 +73,26 @@ def test_a_toy_of_another_form_closes_in_its_tails_and_slices():
 
     wanted, before, after = map(measures, (data.recoil, simulation.recoil, new))
     assert np.all(abs(after - wanted) < 0.3 * abs(before - wanted))
+
+
+def test_the_tails_follow_a_condition_where_the_width_does_not():
+    rng, size = np.random.default_rng(1), 30_000
+    boson = rng.gamma(2, 5, size) * np.exp(2j * np.pi * rng.random(size))
+    npv, noise = rng.uniform(0, 40, size), normal(rng, size)
+    power = 1.2 - 0.01 * npv  # heavier tails than a Gaussian's at low pile-up, and lighter at high
+    changed = noise * abs(noise) ** (power - 1) / np.sqrt(2 ** (power - 1) * gamma(1 + power))
+    data, simulation = (
+        record(measured_boson=vector(boson), boson=vector(boson), recoil=vector(u), npv=npv)
+        for u in (5 * each - 0.8 * boson for each in (changed, noise))
+    )
+    made = built(data, simulation, Conditions(conditions=["npv"]))
+    new = number(made.apply(data.boson, simulation.recoil, conditions={"npv": npv}))
+    for part in (npv < 10, npv > 30):
+        wanted, before, after = (
+            np.mean(abs(each[part]) ** 4) / np.mean(abs(each[part]) ** 2) ** 2
+            for each in (changed, noise, new + 0.8 * boson)
+        )
+        assert abs(after - wanted) < 0.25 * abs(before - wanted)
 
 
 def test_a_radial_mode_of_the_prior_changes_the_residuals_as_a_stretch_does():
