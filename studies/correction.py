@@ -315,7 +315,9 @@ def main() -> None:
     parser.add_argument("--batches", type=int, default=8)
     parser.add_argument("--z-events", type=int, default=1_000_000, help="on each side of a batch")
     arguments = parser.parse_intermixed_args()
-    print("| Simulation | Recoil | Mass, MT | Mass, pT | Mass, MET | Width, MT |\n" + "|---" * 6 + "|")
+    print(
+        "| Simulation | Recoil | Mass, MT | Mass, pT | Mass, MET | Width, MT |\n" + "|---" * 6 + "|"
+    )
     for name in arguments.worlds or WORLDS:
         folder, found = arguments.folder / name, []
         folder.mkdir(parents=True, exist_ok=True)

@@ -25,6 +25,9 @@ from lhc_experiment import FITS, TOP, TOYS, changed, fitted, shifts, without, wr
 
 SIZES = {"shifts": (4, 450_000, 1_800_000), "steps": (3, 150_000, 600_000)}
 SIZES["pulls"] = 30, 40_000, 150_000
+OF_THE_Z = (
+    "recoil_statistics", "z_backgrounds", "lepton_scale", "lepton_resolution", "boson_pt_statistics"
+)  # fmt: skip
 NO_BUDGET = {"budget": False}
 # What each step adds, from the last to the first, and the settings without it.
 STEPS: dict[str, dict[str, Any]] = {
@@ -47,9 +50,15 @@ def batch(study: str, toy: str, index: int, z: int, w: int, folder: Path) -> dic
         sections = write(folder, data, simulation, z, w, seed, times=3)
         fits = fitted(changed(sections, uncertainties={"replicas": 50}))["fits"]
         shift, total = shifts(fits, data), np.array([1e3 * fits[k].total for k in FITS])
-        rows = [{"stat": fits[k].stat, **fits[k].uncertainties} for k in FITS]
-        parts = {k: [1e3 * (row.get(k) or 0) for row in rows] for k in rows[0]}
-        return {"Shift": shift, "Quoted total": total, "Pull": shift / total} | parts
+        # The same W collisions with a right simulation leave what the calibrations add.
+        right = data.replace(top_fraction=0.0, generator=simulation.generator)
+        sections = write(folder, data, right, z, w, seed, times=3)
+        left_out = dict.fromkeys(("z_simulation", "z_backgrounds", "library", "calibration"))
+        control = fitted(changed(sections, **left_out, uncertainties=NO_BUDGET))["fits"]
+        rows = np.array([[1e3 * fits[k].uncertainties[row] for k in FITS] for row in OF_THE_Z])
+        added, quoted = shift - shifts(control, data), np.linalg.norm(rows, axis=0)
+        found = {"Shift": shift, "Quoted total": total, "Pull": shift / total}
+        return found | {"Added shift": added, "Added error": quoted, "Added pull": added / quoted}
     sections = changed(write(folder, data, simulation, z, w, seed), uncertainties=NO_BUDGET)
     found = {}
     if study == "steps":
@@ -94,11 +103,11 @@ def main() -> None:
     for toy, done in found.items():
         for name in done[0]:
             values = np.array([each[name] for each in done])
-            spread, digits = values.std(axis=0, ddof=1), 1 + (name == "Pull")
+            spread, digits = values.std(axis=0, ddof=1), 1 + name.lower().endswith("pull")
             show(f"{toy} | {name}", values.mean(axis=0), spread / np.sqrt(len(done)), digits)
-            if name == "Pull":
+            if name.lower().endswith("pull"):
                 rms = np.sqrt(np.mean(values**2, axis=0))
-                show(f"{toy} | Pull, RMS", rms, rms / np.sqrt(2 * len(done)), 2)
+                show(f"{toy} | {name}, RMS", rms, rms / np.sqrt(2 * len(done)), 2)
 
 
 if __name__ == "__main__":
