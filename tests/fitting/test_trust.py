@@ -1,5 +1,7 @@
 """Errors of small samples, and what makes a fit valid. studies/pulls.py is the long version."""
 
+import gc
+import weakref
 from dataclasses import replace
 
 import hist
@@ -150,6 +152,15 @@ def test_an_interval_that_reaches_a_limit_is_given_unless_blinded():
     assert end - best == pytest.approx(0.5, abs=0.01)
     assert f"{high:.3f}" in repr(result)
     assert Blinding("x").apply(result).interval is None
+
+
+def test_a_fit_leaves_nothing_behind_in_memory():
+    templates = wide_templates(1500, np.random.default_rng(5))
+    fit_mass(toy.from_values("mt", templates.at("mt", 80).values(flow=True)), templates)
+    watched = weakref.ref(templates)
+    del templates
+    gc.collect()
+    assert watched() is None
 
 
 @pytest.mark.parametrize("weight", [1940.8, 0.3, 20])

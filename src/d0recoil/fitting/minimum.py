@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from iminuit import Minuit
@@ -41,11 +42,10 @@ class Minimum:
         # Minuit sees the backgrounds, and the likelihood profiles the variations itself.
         self._size = size = 2 + len(likelihood.backgrounds)
         names = [*PARAMETERS, *(f"pull{k}" for k in range(size - 2))]
+        # Not a method: Python could never free a cycle that passes through Minuit's C++ objects.
+        self._cost = partial(_profiled_cost, likelihood, size)
         self.minuit = Minuit(self._cost, self.point[:size], name=names)
         self.reason = self._minimise()
-
-    def _cost(self, point: Floats) -> float:
-        return self.likelihood(self.likelihood.profiled(point[: self._size]))
 
     def _with(self, index: int, value: float) -> Floats:
         point = self.point.copy()
@@ -201,6 +201,10 @@ class Minimum:
             scan=self.scan(index, error),
             _response=self.response(index, error),
         )
+
+
+def _profiled_cost(likelihood: Likelihood, size: int, point: Floats) -> float:
+    return likelihood(likelihood.profiled(point[:size]))
 
 
 def _at_limit(index: int, side: str) -> str:
