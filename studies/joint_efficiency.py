@@ -1,6 +1,6 @@
 """What it gains to let the efficiency and Δu∥ depend on u∥ and pT together, at the particle level.
 
-    python studies/joint_efficiency.py PAPER_JSON [--batches 8]
+    python studies/joint_efficiency.py PAPER_JSON [--batches 10]
 
 It measures the tables in several ways, puts them into the detector of `d0recoil paper --quick`, and
 repeats the step "Δu∥ and efficiency" of electron.py with each. Shifts are printed in MeV. Their
@@ -36,7 +36,7 @@ EVENTS, SAMPLES = 400_000, 4  # of each boson, for the tables
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("paper", type=Path, help="the paper.json of a run with the closure")
-    parser.add_argument("--batches", type=int, default=8)
+    parser.add_argument("--batches", type=int, default=10)
     arguments = parser.parse_args()
     closure = json.loads(arguments.paper.read_text("utf-8"))["closure"]
     detector, size = Detector.model_validate(closure["detector"]), Size.quick()
@@ -51,9 +51,8 @@ def main() -> None:
     w = (simulate(w_pool, EVENTS, rng=number).events for number in range(SAMPLES))
     w = ak.concatenate([select_w(x, Selection(max_recoil=1e9), radius=radius).events for x in w])
 
-    def measured(probes: ak.Array, *, joint: bool, window: bool) -> Detector:
-        pt = held.pt if probes is z else None
-        tables = measure_efficiency(probes, radius=radius, pt=pt, joint=joint).efficiency
+    def measured(*, joint: bool, window: bool) -> Detector:
+        tables = measure_efficiency(z, radius=radius, pt=held.pt, joint=joint).efficiency
         found = measure_window(w, radius=radius, joint=window).window
         parts = {name: getattr(found, name) for name in ("energy", "luminosity", "eta", "pt")}
         return detector.replace(
@@ -61,9 +60,9 @@ def main() -> None:
         )
 
     detectors = {
-        "A product of tables": measured(z, joint=False, window=False),
-        "The efficiency joint, from Z probes": measured(z, joint=True, window=False),
-        "Both joint, from rotated windows": measured(w, joint=True, window=True),
+        "A product of tables": measured(joint=False, window=False),
+        "The efficiency in u∥ and pT together": measured(joint=True, window=False),
+        "and Δu∥ with a factor in pT": measured(joint=True, window=True),
     }
 
     setup = Setup(generator=Generator(mass=MASS, width=WIDTH), detector=detector)

@@ -187,7 +187,7 @@ def test_bad_input_is_named():
         (lambda: measure_window(w[:0]), "Only 0"),
         (lambda: measure_window(w, points={"energi": [0]}), "Did you mean 'energy'"),
         (lambda: measure_window(w, points={"eta": [1, 0]}), "rise"),
-        (lambda: measure_efficiency(ak.without_field(w, "windows")), "Z events"),
+        (lambda: measure_efficiency(w), "Z events"),
         (lambda: measure_efficiency(z[:20]), "Give more events"),
         (lambda: measure_efficiency(ak.without_field(z, ("l1", "passed"))), "passed"),
         (lambda: measure_efficiency(ak.with_field(z, z.sum_et, ("l1", "passed"))), "true or"),
@@ -199,30 +199,41 @@ def test_bad_input_is_named():
         measure_efficiency(z[z.l1.passed & z.l2.passed])
 
 
-def test_rotated_windows_show_a_relative_isolation_in_efficiency_and_energy():
+def isolation(along, pt):
+    """A ring's energy is exponential, and must lie below 0.08 pT: its mean, and that cut."""
+    return 0.9 + 0.04 * along, 0.08 * pt
+
+
+CORNERS = [each.ravel() for each in np.meshgrid([0.0, 15.0], [30.0, 55.0])]
+
+
+@pytest.mark.parametrize("joint", [True, False])
+def test_only_a_joint_window_follows_a_relative_isolation(joint):
     rng, size = np.random.default_rng(7), 300_000
     pt, ux = rng.uniform(25, 60, size), rng.uniform(-5, 20, size)
-
-    def closed_form(along, pt):
-        """The ring's energy is exponential and below 0.08 pT. The window holds a tenth as much."""
-        mean, cut = 0.9 + 0.04 * along, 0.08 * pt
-        passing = -np.expm1(-cut / mean)
-        return passing, 0.1 * (mean - cut * (1 - passing) / passing)
-
-    ring = rng.exponential(0.9 + 0.04 * ux)
-    windows = record(phi=np.zeros(size), et=0.1 * ring, passed=ring < 0.08 * pt)
+    mean, cut = isolation(ux, pt)
+    ring = rng.exponential(mean)
     events = record(
         lepton=electron(pt, np.zeros(size), np.full(size, np.pi / 2)),
-        met=momenta(px=-ux - 0.1 * ring, py=-pt),
-        windows=ak.unflatten(windows, 1),
+        met=momenta(px=-ux, py=-pt),
+        windows=ak.unflatten(record(phi=np.zeros(size), et=0.1 * ring, passed=ring < cut), 1),
     )
-    along, at = (each.ravel() for each in np.meshgrid([0.0, 15.0], [30.0, 55.0]))
-    passing, energy = closed_form(along, at)
-    for joint in (True, False):
-        fit = measure_efficiency(events, joint=joint, points={"eta": []})
-        found = fit.normalisation * fit.efficiency.pt(at)
-        found *= fit.efficiency.of_activity([along], None, [at])
-        assert (np.abs(found - passing).max() < 0.008) == joint
-        window = measure_window(events, joint=joint, points={"eta": []}).window
-        gain = window.net_gain(at, along, 0 * at, None)
-        assert (np.abs(gain / energy - 1).max() < 0.08) == joint
+    window, (along, at) = measure_window(events, joint=joint, points={"eta": []}).window, CORNERS
+    mean, cut = isolation(along, at)
+    wanted = 0.1 * (mean - cut / np.expm1(cut / mean))
+    assert (np.abs(window.net_gain(at, along, 0 * at, None) / wanted - 1).max() < 0.08) == joint
+
+
+@pytest.mark.parametrize("joint", [True, False])
+def test_only_a_joint_efficiency_follows_a_relative_isolation(joint):
+    rng, size, pair = np.random.default_rng(7), 200_000, {}
+    ux = rng.uniform(-20, 20, size)
+    for name, side in (("l1", 1), ("l2", -1)):
+        mean, cut = isolation(side * ux, pt := rng.uniform(25, 60, size))
+        phi = np.full(size, np.arccos(side))
+        pair[name] = electron(pt, np.zeros(size), phi, passed=rng.exponential(mean) < cut)
+    events = record(**pair, met=momenta(px=-ux - pair["l1"].px - pair["l2"].px, py=np.zeros(size)))
+    fit, (along, at) = measure_efficiency(events, joint=joint, points={"eta": []}), CORNERS
+    found = fit.efficiency.pt(at) * fit.efficiency.of_activity([along], None, [at])
+    mean, cut = isolation(along, at)
+    assert (np.abs(fit.normalisation * found + np.expm1(-cut / mean)).max() < 0.012) == joint

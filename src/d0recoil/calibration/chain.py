@@ -68,7 +68,7 @@ def measure_detector(
         The analysis's cuts. The tables are measured without its cut on the recoil.
     joint_efficiency
         For an isolation that is relative to pT: let both the efficiency and Δu∥ depend on u∥ and pT
-        together. The efficiency then comes from the W events' windows, which must have ``passed``.
+        together, as ``joint`` of `measure_efficiency` and of `measure_window` do.
     rng
         A seed or a NumPy random generator. Without it, each call gives other random numbers.
 
@@ -90,10 +90,7 @@ def measure_detector(
     # The library's mass cut removes probes that fail for a hard photon. The efficiency
     # for photons, or else the radius within which they merge, already stands for that loss.
     probes = select_library_z(z, cuts, radius=radius).events
-    if joint_efficiency:
-        efficiency = measure_efficiency(loose, **options)
-    else:
-        efficiency = measure_efficiency(probes, radius=radius, pt=response.efficiency.pt)
+    efficiency = measure_efficiency(probes, pt=response.efficiency.pt, **options)
     leakage = response.window.model_dump(include={"leakage", "leakage_fraction"})
     detector = response.replace(
         radius=radius,

@@ -9,10 +9,9 @@ from typing import Any
 import awkward as ak
 import numpy as np
 
-from d0recoil._typing import Floats, Integers
+from d0recoil._typing import Floats
 from d0recoil.calibration._fields import Points, chosen_points, finite_rows, flags, present, require
 from d0recoil.calibration._tables import Term, fit_tables
-from d0recoil.calibration.window import rotated_windows
 from d0recoil.detector import Efficiency, Table, Table2D
 from d0recoil.detector.efficiency import TYPICAL_PT
 from d0recoil.errors import InputError, warn
@@ -26,7 +25,6 @@ _POINTS: dict[str, tuple[float, ...]] = {
     "pt": (25, 35, 45, 70),
     "eta": (0, 1.1),
 }
-_WINDOW_PT_POINTS = (25, 28, 32, 37, 43, 50, 60, 75)
 _SLOPE = "u_parallel_pt"
 _SLOPE_POINTS = (-15, 0, 6, 15, 50)
 _PT_POINTS = (20, 22.5, 25, 27.5, 30, 33, 36, 40, 45, 50, 60, 75, 100, 200)
@@ -69,45 +67,6 @@ def _joined(level: Table, slope: Table, least_pt: float) -> Table2D:
     return Table2D(u_parallel=along.tolist(), pt=pt, values=values.tolist())
 
 
-def _of_leptons(events: ak.Array, radius: float | None) -> dict[str, Floats]:
-    """The variables other than u∥, each as (lepton, event)."""
-    own = leptons(events)
-    variables = {
-        "pt": np.array([magnitude(*components(lepton)) for lepton in own]),
-        "eta": np.abs([detector_eta(lepton, events, radius) for lepton in own]),
-    }
-    if (sum_et := present(events, "sum_et")) is not None:
-        variables["sum_et"] = np.array([sum_et] * len(own))
-    return variables
-
-
-def _probes(events: ak.Array, radius: float | None) -> tuple[Integers, Floats, dict[str, Floats]]:
-    """Each probe's event, whether it passed, and its variables."""
-    pair = leptons(events)
-    if len(pair) != 2:
-        raise InputError(
-            "Tag and probe needs Z events, but these have one lepton each and no rotated windows."
-        )
-    for lepton in pair:
-        require(lepton, ("passed",), "each lepton", "probes")
-    u, passed = recoil(events), np.array([flags(lepton["passed"]) for lepton in pair])
-    variables = {"u_parallel": np.array([u_parallel(u, lepton) for lepton in pair])}
-    variables |= _of_leptons(events, radius)
-    values = np.concatenate(list(variables.values()))
-    is_probe = (passed[::-1] == 1) & finite_rows("events", weights(events), *passed, *values)
-    return np.nonzero(is_probe)[1], passed[is_probe], {k: v[is_probe] for k, v in variables.items()}
-
-
-def _windows(events: ak.Array, radius: float | None) -> tuple[Integers, Floats, dict[str, Floats]]:
-    """The same of rotated windows. As for a lepton, u∥ is without the window's own energy."""
-    require(events["windows"], ("passed",), "each window", "probes")
-    event, et, passed, along = rotated_windows(events)
-    variables = {"u_parallel": along - et}
-    variables |= {name: each[0, event] for name, each in _of_leptons(events, radius).items()}
-    good = finite_rows("windows", weights(events)[event], *variables.values())
-    return event[good], passed[good] * 1.0, {k: v[good] for k, v in variables.items()}
-
-
 def measure_efficiency(
     events: ak.Array,
     *,
@@ -127,8 +86,6 @@ def measure_efficiency(
         Z events before the identification, best after `select_library_z`, which makes no cut on the
         recoil. Each lepton has the field ``passed``, and is a probe if the other passed.
         Without a ``sum_et``, that table is left out. Backgrounds are subtracted by weights.
-        W events serve too, if they have the ``windows`` of `measure_window` with ``passed``. Each
-        window is then a probe. They measure the isolation alone, but at every u∥ for every pT.
     radius
         The calorimeter's, in cm, to use detector η.
     points
@@ -147,13 +104,26 @@ def measure_efficiency(
     EfficiencyFit
         With ``joint``, its ``errors`` have A as ``u_parallel`` and B as ``u_parallel_pt``.
     """
-    of_windows = len(leptons(events)) == 1 and "windows" in events.fields
-    event, passed, variables = (_windows if of_windows else _probes)(events, radius)
-    weight = weights(events)[event]
-    usual = _POINTS | {"pt": _WINDOW_PT_POINTS} if of_windows else _POINTS
-    chosen = chosen_points(usual | ({_SLOPE: _SLOPE_POINTS} if joint else {}), points)
+    pair = leptons(events)
+    if len(pair) != 2:
+        raise InputError("Tag and probe needs Z events, but these have one lepton each.")
+    for lepton in pair:
+        require(lepton, ("passed",), "each lepton", "probes")
+    u, passed = recoil(events), np.array([flags(lepton["passed"]) for lepton in pair])
+    variables = {
+        "u_parallel": np.array([u_parallel(u, lepton) for lepton in pair]),
+        "pt": np.array([magnitude(*components(lepton)) for lepton in pair]),
+        "eta": np.abs([detector_eta(lepton, events, radius) for lepton in pair]),
+    }
+    if (sum_et := present(events, "sum_et")) is not None:
+        variables["sum_et"] = np.array([sum_et, sum_et])
+    weight = weights(events)
+    good = finite_rows("events", weight, *passed, *np.concatenate(list(variables.values())))
+    is_probe = (passed[::-1] == 1) & good
+    event = np.nonzero(is_probe)[1]
+    chosen = chosen_points(_POINTS | ({_SLOPE: _SLOPE_POINTS} if joint else {}), points)
     factors = [
-        {name: Term(variables[name], knots)}
+        {name: Term(variables[name][is_probe], knots)}
         for name, knots in chosen.items()
         if name in variables and (name != "pt" or pt is None)
     ]
@@ -163,27 +133,27 @@ def measure_efficiency(
         if not {"u_parallel", _SLOPE} <= set(chosen):
             raise InputError(f"A joint table needs points for both u_parallel and {_SLOPE}.")
         # B averages 0 over probes like W candidates, so the table in pT keeps its meaning.
-        like_w = magnitude(*components(recoil(events)))[event] < _CANDIDATE_RECOIL
-        along, times = factors[0]["u_parallel"].x, _softness(variables["pt"])
+        like_w = magnitude(*components(u))[event] < _CANDIDATE_RECOIL
+        along, times = factors[0]["u_parallel"].x, _softness(variables["pt"][is_probe])
         factors[0][_SLOPE] = Term(along, chosen[_SLOPE], times, like_w if like_w.any() else None)
-    held = np.ones(len(event)) if pt is None else pt(variables["pt"])
+    held = np.ones(len(event)) if pt is None else pt(variables["pt"][is_probe])
     if held.min(initial=1) <= 0:
         raise InputError("The given efficiency in pT is 0 for some probes. Raise the cut on pT.")
     # With these weights, the fitted mean times the mean of the held table is the share that passed.
-    fit = fit_tables(factors, passed / held, weight * held, event, "probes")
-    mean_held = float(np.average(held, weights=weight))
-    if passed.all():
+    fit = fit_tables(factors, passed[is_probe] / held, weight[event] * held, event, "probes")
+    mean_held = float(np.average(held, weights=weight[event]))
+    if passed[is_probe].all():
         warn("Every probe passed. Were the events saved before the identification?")
 
     fitted: dict[str, Any] = dict(fit.tables)
     if joint:
-        least_pt = variables["pt"].min()
+        least_pt = variables["pt"][is_probe].min()
         fitted[_SLOPE] = _joined(fitted.pop("u_parallel"), fitted[_SLOPE], least_pt)
     tables, errors, normalisation = {}, {}, 1.0
     for name, table in fitted.items():
         values = np.array(table.values) / (peak := float(np.max(table.values)))
         # The joint table's corners lie beyond the probes, where nothing is measured.
-        seen = (variables[axis] for axis in ("u_parallel", "pt"))
+        seen = (variables[axis][is_probe] for axis in ("u_parallel", "pt"))
         least = table(*seen).min() / peak if name == _SLOPE else values.min()
         if least < 0:
             warn(f"The fitted {name} efficiency falls to {least:.2g}, which is set to 0.")

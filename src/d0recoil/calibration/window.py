@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import awkward as ak
 import numpy as np
 
-from d0recoil._typing import Booleans, Floats, Integers
+from d0recoil._typing import Floats
 from d0recoil.calibration._fields import (
     Points,
     chosen_points,
@@ -53,18 +53,6 @@ class WindowFit:
     mean_error: float
 
 
-def rotated_windows(events: ak.Array) -> tuple[Integers, Floats, Booleans, Floats]:
-    """Of identified leptons: each window's event, its ET, whether it passed, and u∥ along it."""
-    require(events, ("windows",), "each event", "probes")
-    require(events["windows"], ("phi", "et"), "each window", "probes")
-    event = np.repeat(np.arange(len(events)), ak.to_numpy(ak.num(events["windows"])))
-    windows, used = ak.flatten(events["windows"]), identified(events)[event]
-    passed = flags(windows["passed"]) == 1 if "passed" in windows.fields else used
-    event, phi, (ux, uy) = event[used], column(windows["phi"])[used], components(recoil(events))
-    along = ux[event] * np.cos(phi) + uy[event] * np.sin(phi)
-    return event, column(windows["et"])[used], passed[used], along
-
-
 def measure_window(
     events: ak.Array,
     *,
@@ -98,11 +86,25 @@ def measure_window(
     knots = chosen_points(_POINTS | ({"pt": _PT_POINTS} if joint else {}), points)
     if "energy" not in knots:
         raise InputError("The table energy needs at least one point.")
-    event, et, passed, along = rotated_windows(events)
-    event, et, along = event[passed], et[passed], along[passed]
-    lepton, weight = leptons(events)[0], weights(events)[event]
-    variables = {"energy": along, "eta": np.abs(detector_eta(lepton, events, radius))[event]}
-    variables["pt"] = magnitude(*components(lepton))[event]
+    require(events, ("windows",), "each event", "probes")
+    require(events["windows"], ("phi", "et"), "each window", "probes")
+    event = np.repeat(np.arange(len(events)), ak.to_numpy(ak.num(events["windows"])))
+    windows = ak.flatten(events["windows"])
+    used = identified(events)[event]
+    if "passed" in windows.fields:
+        used &= flags(windows["passed"]) == 1
+    event, phi, et = event[used], column(windows["phi"])[used], column(windows["et"])[used]
+
+    (ux, uy), lepton, weight = (
+        components(recoil(events)),
+        leptons(events)[0],
+        weights(events)[event],
+    )
+    variables = {
+        "energy": ux[event] * np.cos(phi) + uy[event] * np.sin(phi),
+        "eta": np.abs(detector_eta(lepton, events, radius))[event],
+        "pt": magnitude(*components(lepton))[event],
+    }
     if (luminosity := present(events, "luminosity")) is not None:
         variables["luminosity"] = luminosity[event]
     good = finite_rows("windows", et, weight, *variables.values())
