@@ -172,6 +172,7 @@ class ParticleLevel:
 
     def w_spectra(self, candidates: int) -> list[Piece]:
         """Each group's histograms of about this many candidates in all, and its true recoils."""
-        label = f"Particle level, {candidates:,} W candidates"
+        # A label also seeds the events, so rewording it changes every figure.
+        label = f"Full simulation, {candidates:,} W candidates"
         job = self._job(label, candidates / self.acceptance(self.w_pool))
         return self.runner.each(label, self.key(), job.w_spectra, self._tasks(self.w_pool))

@@ -32,7 +32,7 @@ _CHUNK = 500_000
 
 def electron_response(full: ParticleLevel, bosons: int) -> Piece:
     """What the Z peak cannot tell, from the truth of W events with a wide range of masses."""
-    label = f"Particle level, {bosons:,} electrons with truth"
+    label = f"Full simulation, {bosons:,} electrons with truth"
 
     def compute() -> Piece:
         groups = full.groups(label, full.w_pool, bosons, without=("windows",), flat_mass=_MASSES)
@@ -50,7 +50,7 @@ def electron_response(full: ParticleLevel, bosons: int) -> Piece:
 def _calibrate(
     full: ParticleLevel, z: ak.Array, generated: ak.Array, response: Detector, events: int
 ) -> Calibration:
-    label = f"Particle level, windows for {events:,} Z events"
+    label = f"Full simulation, windows for {events:,} Z events"
     bosons = min(5 * events, 1_500_000)
     w = ak.concatenate(list(full.groups(label, full.w_pool, bosons, without=("generated",))))
     with full.runner.workers.step(f"Calibration on {events:,} Z events"):
@@ -64,7 +64,7 @@ def analyse_z(full: ParticleLevel, events: int, response: Detector) -> Piece:
     Histograms that end in a number are those of one group.
     """
     cuts, binning, radius = full.setup.selection, full.setup.binning, full.radius
-    label, rng = f"Particle level, {events:,} Z events", stream(full.runner.seed, "z side", events)
+    label, rng = f"Full simulation, {events:,} Z events", stream(full.runner.seed, "z side", events)
     bosons = events / full.acceptance(full.z_pool)
     groups = list(full.groups(label, full.z_pool, bosons, without=("windows", "generated")))
     wanted = int(np.clip(_GENERATED_FOR_EACH * events, _LEAST_GENERATED, _MOST_GENERATED))
