@@ -127,7 +127,8 @@ class WData(Measured, HistogramOutput):
     def notices(self) -> list[str]:
         plain = (
             "The W events have no vertex_z, so the cut is on plain η and not on detector η. A run "
-            "does the same in its templates. Under coffea, give TemplateProcessor these as data=."
+            "does the same in its templates. Under coffea, give TemplateProcessor these events as "
+            "data=, or a detector with radius=None."
         )
         return super().notices() + [plain] * (lepton_model(self).radius != self.detector.radius)
 

@@ -58,9 +58,8 @@ def _reshape(
     line, plane = (np.uint64(fine), np.uint64(1)), (np.uint64(coarse * sizes), np.uint64(sizes))
     of_along, of_across = first.ravel(), second.ravel()
     for i in range(len(places)):
-        along[i] *= bilinear(1, of_along, np.uint64(starts[0, i]), line, (ways[0, i], ways[1, i]))[
-            0
-        ]
+        (factor,) = bilinear(1, of_along, np.uint64(starts[0, i]), line, (ways[0, i], ways[1, i]))
+        along[i] *= factor
         low, high = bilinear(2, of_across, np.uint64(starts[1, i]), plane, (ways[0, i], ways[2, i]))
         across[i] *= low + ways[3, i] * (high - low)
 
