@@ -11,11 +11,11 @@ import awkward as ak
 from d0recoil.analysis.chunks import After, read_together
 from d0recoil.analysis.lepton_stage import applying, lepton_corrections
 from d0recoil.analysis.library_checks import luminosity_match, z_notices
-from d0recoil.analysis.passes import WData, WPass, ZData, ZPass, warn_of_failures
+from d0recoil.analysis.passes import WData, WPass, ZData, ZPass, explained_by
 from d0recoil.analysis.reading import over_z_backgrounds, recoil_half, request, samples
 from d0recoil.analysis.run import Run, shared
 from d0recoil.analysis.workers import Held
-from d0recoil.errors import InputError, warn
+from d0recoil.errors import warn
 from d0recoil.parsing.tally import Chunk
 from d0recoil.recoil import Conditions, LibraryInput
 from d0recoil.recoil.luminosity import LuminosityMatch
@@ -81,12 +81,9 @@ def w_data(run: Run) -> WData:
             totals[k] = run.workers.add(totals.get(k), held)
         if 1 in totals:
             run.give(_first_z_pass, totals[1])
-        try:
-            w.report(found := totals[0].result() if 0 in totals else None)
-        except InputError:  # a wrong unit may be why no event passes
-            if 0 in totals and (checks := totals[0].result().checks):
-                warn_of_failures(checks, settings.lepton_model, met_offset=False)
-            raise
+        found = totals[0].result() if 0 in totals else None
+        with explained_by([found and found.checks], settings.lepton_model):  # such as a wrong unit
+            w.report(found)
         return cast("WData", found)
 
     return run.stage("W events", read, request(settings, "W"), smearing, job.profiles)

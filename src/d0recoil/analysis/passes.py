@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Self
 
@@ -100,6 +101,17 @@ def failures(checks: SampleChecks, findings: list[Finding]) -> list[str]:
     own = checks.tails.message if checks.role == "Z data" else None
     messages = dict.fromkeys(each.message for each in findings if not each.passed)
     return [text if text == own else f"{checks.role}: {text}" for text in messages]
+
+
+@contextmanager
+def explained_by(checks: Iterable[SampleChecks | None], detector: Detector) -> Iterator[None]:
+    """If the block refuses its input, warn first of what is wrong with these samples."""
+    try:
+        yield
+    except InputError:
+        for each in filter(None, checks):
+            warn_of_failures(each, detector, met_offset=False)
+        raise
 
 
 def warn_of_failures(checks: SampleChecks, detector: Detector, *, met_offset: bool) -> None:

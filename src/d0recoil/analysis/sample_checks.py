@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import partial
 from typing import Any, cast
@@ -14,14 +14,14 @@ import numpy as np
 from d0recoil.analysis import fast_source, full_source
 from d0recoil.analysis.chunks import Chunks
 from d0recoil.analysis.data_stage import w_data, z_data
-from d0recoil.analysis.passes import failures, sample_checks, warn_of_failures
+from d0recoil.analysis.passes import explained_by, failures, sample_checks
 from d0recoil.analysis.reading import request, samples
 from d0recoil.analysis.refit_stage import tuning
 from d0recoil.analysis.run import Run, shared
 from d0recoil.analysis.settings import AnalysisSettings
 from d0recoil.checks import Finding, RecoilCheck, RecoilControl, SampleChecks, recoil_check
 from d0recoil.detector import Detector
-from d0recoil.errors import InputError, warn
+from d0recoil.errors import warn
 from d0recoil.events import Selection, select_w
 from d0recoil.parsing.layout import COLLECTION
 from d0recoil.parsing.tally import added
@@ -100,16 +100,9 @@ def findings(run: Run) -> dict[str, list[Finding]]:
     return found
 
 
-@contextmanager
-def explained_by_the_data(run: Run) -> Iterator[None]:
+def explained_by_the_data(run: Run) -> AbstractContextManager[None]:
     """Where a later stage fails, what is wrong with the data is often the cause."""
-    checks = cast("list[SampleChecks]", [w_data(run).checks, z_data(run).data.checks])
-    try:
-        yield
-    except InputError:
-        for each in checks:
-            warn_of_failures(each, run.settings.lepton_model, met_offset=False)
-        raise
+    return explained_by([w_data(run).checks, z_data(run).data.checks], run.settings.lepton_model)
 
 
 def _fast_control(

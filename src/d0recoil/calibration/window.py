@@ -95,11 +95,8 @@ def measure_window(
         used &= flags(windows["passed"]) == 1
     event, phi, et = event[used], column(windows["phi"])[used], column(windows["et"])[used]
 
-    (ux, uy), lepton, weight = (
-        components(recoil(events)),
-        leptons(events)[0],
-        weights(events)[event],
-    )
+    ux, uy = components(recoil(events))
+    lepton, weight = leptons(events)[0], weights(events)[event]
     variables = {
         "energy": ux[event] * np.cos(phi) + uy[event] * np.sin(phi),
         "eta": np.abs(detector_eta(lepton, events, radius))[event],

@@ -152,20 +152,19 @@ def reconstruct(
     recoil: RecoilModel,
     keys: Keys,
     *,
-    first: int = 0,
     max_eta: float | None = None,
 ) -> Measured:
-    """Measure the events from ``first`` on, one for each key.
+    """Measure the events, one for each key.
 
     With ``max_eta``, only those whose leptons all lie within that detector η are kept.
     """
-    return with_recoil(truth, model, recoil, accepted(truth, model, keys, first, max_eta))
+    return with_recoil(truth, model, recoil, accepted(truth, model, keys, 0, max_eta))
 
 
 def accepted(
     truth: Truth, model: LeptonModel, keys: Keys, first: int, max_eta: float | None
 ) -> Accepted:
-    """The first half of `reconstruct`, which only the model's geometry and smearing enter."""
+    """The first half of `reconstruct`, from event ``first`` on. It ignores the surroundings."""
     limit = math.inf if max_eta is None else math.sinh(min(max_eta, 50))
     vectors = truth.leptons, truth.boson_px, truth.boson_py
     found = _measure_leptons(vectors, first, keys, model.geometry, model.smearing, limit)
