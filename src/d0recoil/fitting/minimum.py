@@ -20,6 +20,7 @@ _NO_INFORMATION = 1e-18
 # The mass may lie this many expected errors from the reference, within these bounds in GeV. A limit
 # that chance can reach would leave only the fits near the reference valid.
 _REACH_IN_ERRORS, _REACH = 5.0, (10.0, 30.0)
+_CHANCE_IN_ERRORS = 2.0
 
 
 class Minimum:
@@ -146,8 +147,19 @@ class Minimum:
             ),
             signal_fraction=float(1 - fractions.sum()),
             template=likelihood.template(point),
-            smoothed_noise=likelihood.smoothed_noise(point, score),
+            smoothed_noise=likelihood.smoothed_noise(self._beyond_chance(index, error), score),
         )
+
+    def _beyond_chance(self, index: int, error: float) -> Floats:
+        """The best fit, at only that distance from the reference which chance does not explain.
+
+        The templates' error grows with the true distance. Taken at the fitted one, it would be
+        largest for the fits that fluctuate most, and their pulls too small.
+        """
+        reference = self.likelihood.reference[index]
+        distance = self.point[index] - reference
+        excess = np.sqrt(max(distance**2 - (_CHANCE_IN_ERRORS * error) ** 2, 0.0))
+        return self._with(index, reference + np.copysign(excess, distance))
 
     def nuisances(self) -> dict[str, float]:
         return dict(zip(self.likelihood.sources, self.point[2:].tolist(), strict=True))
