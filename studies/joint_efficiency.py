@@ -2,15 +2,16 @@
 
     python studies/joint_efficiency.py PAPER_JSON [--batches 10]
 
-It measures the tables in several ways, puts them into the detector of `d0recoil paper --quick`, and
-repeats the step "Δu∥ and efficiency" of electron.py with each. Shifts are printed in MeV. Their
-errors leave out the noise of the tables and of the pools.
+Each batch measures the tables anew, in several ways, puts them into the detector of
+`d0recoil paper --quick`, and repeats the step "Δu∥ and efficiency" of electron.py with each. Shifts
+are printed in MeV. Their errors include the noise of the tables, but not that of the pools.
 """
 
 from __future__ import annotations
 
 import argparse
 import json
+import sys
 from functools import partial
 from pathlib import Path
 
@@ -20,6 +21,7 @@ from electron import FLAT, FLAT_MASS, ON_PEAK, levels
 
 from d0recoil.analysis.workers import open_workers
 from d0recoil.calibration import measure_efficiency, measure_window
+from d0recoil.calibration.response import _pt_efficiency
 from d0recoil.detector import Detector
 from d0recoil.events import Selection, select_library_z, select_w
 from d0recoil.kinematics import components, magnitude
@@ -30,7 +32,31 @@ from d0recoil.simulation import Generator
 from d0recoil.simulation.full import FullSimulation, build_pool
 from d0recoil.uncertainties.influence import Scores
 
-EVENTS, SAMPLES = 400_000, 4  # of each boson, for the tables
+Z_EVENTS = 800_000  # in a batch
+
+
+def models(detector: Detector, w: ak.Array, z: ak.Array) -> dict[str, Detector]:
+    """The detector with tables from these events, measured as `measure_detector` does."""
+    radius, cuts = detector.radius, Selection()
+    by_pt = _pt_efficiency(w, cuts, radius)
+    z = select_library_z(z, radius=radius).events
+    w = select_w(w, cuts.replace(max_recoil=1e9), radius=radius).events
+    tables, windows = {}, {}
+    for joint in (False, True):
+        found = measure_efficiency(z, radius=radius, pt=by_pt, joint=joint).efficiency
+        tables[joint] = found.replace(photons=detector.efficiency.photons)
+        window = measure_window(w, radius=radius, joint=joint).window
+        parts = {name: getattr(window, name) for name in ("energy", "luminosity", "eta", "pt")}
+        windows[joint] = detector.window.replace(**parts)
+    ways = {
+        "A product of tables": (False, False),
+        "The efficiency in u∥ and pT together": (True, False),
+        "and Δu∥ with a factor in pT": (True, True),
+    }
+    return {
+        name: detector.replace(efficiency=tables[first], window=windows[second])
+        for name, (first, second) in ways.items()
+    }
 
 
 def main() -> None:
@@ -45,26 +71,6 @@ def main() -> None:
     soft = pool("minimum_bias", size.minimum_bias_events)
     simulate = partial(FullSimulation().simulate, minimum_bias=soft, probes=True)
 
-    radius, held = detector.radius, detector.efficiency
-    z = (simulate(z_pool, EVENTS, rng=number).events for number in range(SAMPLES))
-    z = ak.concatenate([select_library_z(each, radius=radius).events for each in z])
-    w = (simulate(w_pool, EVENTS, rng=number).events for number in range(SAMPLES))
-    w = ak.concatenate([select_w(x, Selection(max_recoil=1e9), radius=radius).events for x in w])
-
-    def measured(*, joint: bool, window: bool) -> Detector:
-        tables = measure_efficiency(z, radius=radius, pt=held.pt, joint=joint).efficiency
-        found = measure_window(w, radius=radius, joint=window).window
-        parts = {name: getattr(found, name) for name in ("energy", "luminosity", "eta", "pt")}
-        return detector.replace(
-            efficiency=tables.replace(photons=held.photons), window=detector.window.replace(**parts)
-        )
-
-    detectors = {
-        "A product of tables": measured(joint=False, window=False),
-        "The efficiency in u∥ and pT together": measured(joint=True, window=False),
-        "and Δu∥ with a factor in pT": measured(joint=True, window=True),
-    }
-
     setup = Setup(generator=Generator(mass=MASS, width=WIDTH), detector=detector)
     with open_workers(1) as workers:
         templates = setup.templates(ParameterizedRecoil(), size.w_events, workers, 0)
@@ -76,8 +82,10 @@ def main() -> None:
         )
         events = ak.concatenate([part.events for part in parts])
         events = ak.to_packed(events[magnitude(*components(events["lepton"])) > 0])
+        detectors = models(detector, events, simulate(z_pool, Z_EVENTS, rng=[number, 2]).events)
         stages = [levels(events, each, scores, number) for each in detectors.values()]
         found.append([1000 * (each[1] - each[2]) for each in stages])
+        print(np.round(found[-1], 1).tolist(), file=sys.stderr, flush=True)
 
     means, errors = np.mean(found, axis=0), np.std(found, axis=0, ddof=1) / np.sqrt(len(found))
     for label, mean, error in zip(detectors, means, errors, strict=True):

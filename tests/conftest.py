@@ -5,9 +5,12 @@ from pathlib import Path
 
 import pytest
 
+from d0recoil._memory import keep_freed_memory
+
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # each core has its own process of tests
 gc.set_threshold(20_000)  # as the command line does
+keep_freed_memory()
 
 # They go first, so that no process is left with a long file at the end.
 LONGEST = (

@@ -9,11 +9,11 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from d0recoil._jit import kernel
+from d0recoil._jit import subroutine
 from d0recoil._typing import Floats, Integers
 
 
-@kernel
+@subroutine
 def bins_of(edges: Floats, values: Floats) -> Integers:
     """The bin of each value, or the nearest one. All take each step of the bisection together."""
     found, left = np.zeros(len(values), np.uint32), len(edges) - 1

@@ -65,6 +65,11 @@ def kernel(function: Function) -> Function:
     return cast("Function", compiled)
 
 
+def subroutine(function: Function) -> Function:
+    """Compile a loop that only kernels call. An entry from Python would add a third to the time."""
+    return cast("Function", register_jitable(**_OPTIONS)(function))
+
+
 def inline(function: Function) -> Function:
     """Compile a small function that only kernels call."""
     return cast("Function", register_jitable(forceinline=True, **_OPTIONS)(function))

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import ctypes
 import hashlib
 import os
-import platform
 import zipfile
 from collections.abc import Callable, Collection, Iterator, Mapping
 from functools import cache
@@ -13,6 +11,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar, cast
 
+from d0recoil._memory import return_freed_memory
 from d0recoil.analysis import codec
 from d0recoil.analysis.settings import AnalysisSettings
 from d0recoil.errors import InputError, holding_warnings, warn
@@ -160,7 +159,7 @@ class Stages:
         """What ``compute`` gives, or gave in the earlier run, with the same warnings."""
         if not self.take_over(name, key):
             self.done[name] = Stage(key, *with_warnings(compute))
-            _return_free_memory()
+            return_freed_memory()
         warn(*self.done[name].warnings)
         return cast("Value", self.done[name].value)
 
@@ -178,12 +177,6 @@ class Stages:
         except (InputError, OSError, zipfile.BadZipFile):  # missing or damaged: compute it again
             return None
         return cast("Stage", stage) if stage.key == key else None
-
-
-def _return_free_memory() -> None:
-    """glibc keeps what each thread has freed, which would come to half of a large run's memory."""
-    if platform.libc_ver()[0] == "glibc":
-        ctypes.CDLL(None).malloc_trim(0)
 
 
 def with_warnings(compute: Callable[[], Value]) -> tuple[Value, tuple[str, ...]]:

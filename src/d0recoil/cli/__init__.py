@@ -6,6 +6,7 @@ import gc
 
 import typer
 
+from d0recoil._memory import keep_freed_memory
 from d0recoil.cli import correct, export, files, measure, paper
 from d0recoil.cli.console import command, show_version, spell_out_symbols
 from d0recoil.cli.stopping import stopping_cleanly
@@ -40,6 +41,7 @@ def main() -> None:
     spell_out_symbols()
     # The libraries hold a million objects, and searching them for cycles would take 4 s of a run.
     gc.set_threshold(20_000)
+    keep_freed_memory()
     try:
         with stopping_cleanly():
             app(prog_name="d0recoil")

@@ -62,8 +62,11 @@ def compile_later_loops() -> None:
 
     from d0recoil.detector import Detector
     from d0recoil.events.records import record
+    from d0recoil.fitting import LineShape, fill_templates
     from d0recoil.recoil import BosonResponse, LibraryBinning, LibraryInput, NoRecoil, build_library
+    from d0recoil.simulation import Generator
     from d0recoil.simulation.reconstruction import Accepted, Truth, lepton_model, with_recoil
+    from d0recoil.uncertainties.influence import tabulate_draws
 
     none, rows, keys = (np.empty(0, each) for each in (float, np.uint32, np.uint64))
     truth = Truth(np.empty((1, 3, 0)), np.empty((3, 0)), none, none, none, None)
@@ -79,6 +82,10 @@ def compile_later_loops() -> None:
     )
     measured = LibraryInput.from_events(events, bins)
     build_library(measured, BosonResponse.from_events(events, bins)).sample(events["boson"], rng=0)
+
+    shape = LineShape(mass=Generator().mass, width=Generator().width)
+    fill_templates(Generator().w(10, rng=0), Detector(), NoRecoil(), line_shape=shape, rng=0)
+    tabulate_draws(NoRecoil(), np.ones(1), bins.coarse_axes(), rng=0)
 
 
 def _end_with_the_parent() -> None:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from d0recoil._interpolate import bilinear
-from d0recoil._jit import inline, kernel
+from d0recoil._jit import inline, kernel, subroutine
 from d0recoil._typing import Booleans, Floats, Integers
 from d0recoil.recoil.trends import (
     QUANTITIES,
@@ -38,7 +38,7 @@ def _squeezed(z: float) -> Any:
     return _F(z) / np.sqrt(_F(z) * _F(z) + _F(CORE * CORE))
 
 
-@kernel
+@subroutine
 def _reshape(
     first: Floats, second: Floats, places: Floats, category: Integers, along: Floats, across: Floats
 ) -> None:

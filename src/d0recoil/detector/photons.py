@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import awkward as ak
 import numpy as np
 
-from d0recoil._jit import kernel
+from d0recoil._jit import kernel, subroutine
 from d0recoil._typing import Booleans, Floats, Integers
 from d0recoil.detector.model import Detector
 from d0recoil.kinematics import column, field, magnitude
@@ -79,7 +79,7 @@ def _share_out(
     return _sum_seen(photons, events, owner, sight, leptons.shape[2])
 
 
-@kernel
+@subroutine
 def _parents(offsets: Integers) -> Integers:
     """The event of each photon, found without a branch."""
     events = np.zeros(offsets[-1] + 1, np.uint32)
@@ -90,7 +90,7 @@ def _parents(offsets: Integers) -> Integers:
     return events[:-1]
 
 
-@kernel
+@subroutine
 def _separations(photons: Momentum, events: Integers, lepton: Momentum) -> Floats:
     """2 (cosh Δη - cos Δφ), which is close to ΔR² and needs no logarithm."""
     (px, py, pz), size = photons, len(events)
@@ -105,13 +105,14 @@ def _separations(photons: Momentum, events: Integers, lepton: Momentum) -> Float
     return result
 
 
-@kernel
+@subroutine
 def _in_cone(
     photons: Momentum, events: Integers, lepton: Momentum, separations: Floats, radius: float
 ) -> Booleans:
     surely, possibly = 2 * (1 - math.cos(min(radius, math.pi))), 2 * (math.cosh(radius) - 1)
-    inside = separations < surely
+    inside = np.empty(len(events), np.bool_)
     for i in range(len(events)):
+        inside[i] = separations[i] < surely
         if abs(2 * separations[i] - surely - possibly) <= possibly - surely:
             x, y, z = photons[0][i], photons[1][i], photons[2][i]
             lx, ly, lz = lepton[0][events[i]], lepton[1][events[i]], lepton[2][events[i]]
@@ -120,7 +121,7 @@ def _in_cone(
     return inside
 
 
-@kernel
+@subroutine
 def _sum_seen(
     photons: Momentum, events: Integers, owner: Integers, sight: tuple[float, float], size: int
 ) -> Floats:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from d0recoil._jit import inline, kernel
+from d0recoil._jit import inline, kernel, subroutine
 from d0recoil._random import normals
 from d0recoil._series import series_exp
 from d0recoil._typing import Floats, Keys
@@ -53,7 +53,7 @@ class Smearing(NamedTuple):
 
 
 @kernel
-def scatter(keys: Keys, stream: int, spread: float, skewness: float) -> Floats:
+def scatter(keys: Keys, stream: int | np.int64, spread: float, skewness: float) -> Floats:
     """Errors of mean 0 and this RMS: Gaussian, or with a skewness a shifted log-normal."""
     if spread == 0:
         return np.zeros(len(keys))
@@ -69,14 +69,12 @@ def scatter(keys: Keys, stream: int, spread: float, skewness: float) -> Floats:
     return errors
 
 
-@kernel
-def shift_eta(px: Floats, py: Floats, pz: Floats, error: Floats) -> Floats:
-    """The measured sinh η. It comes first, so that the acceptance can spare the other steps."""
-    sinh_eta = np.empty(len(px))
+@subroutine
+def shift_eta(px: Floats, py: Floats, pz: Floats, error: Floats, sinh_eta: Floats) -> None:
+    """Fill in the measured sinh η. It comes first, so that the acceptance can spare the others."""
     for i in range(len(px)):
         true, step = pz[i] / math.sqrt(px[i] * px[i] + py[i] * py[i]), error[i]
         sinh_eta[i] = true * (1 + 0.5 * step * step) + math.sqrt(1 + true * true) * step
-    return sinh_eta
 
 
 @inline
@@ -87,7 +85,7 @@ def _acosh(cosh_eta: float) -> float:
     return 2 * math.sqrt(t2) * series
 
 
-@kernel
+@subroutine
 def _measure_energy(px: Floats, py: Floats, pz: Floats, error: Floats, terms: Smearing) -> Floats:
     (scale, offset), (constant, noise) = terms.calibration, terms.flat_terms
     sampling, growth, material, material_slope = terms.sampling_terms
@@ -103,7 +101,7 @@ def _measure_energy(px: Floats, py: Floats, pz: Floats, error: Floats, terms: Sm
     return measured
 
 
-@kernel
+@subroutine
 def measure_lepton(
     momentum: Momentum, terms: Smearing, keys: Keys, stream: int, lepton: Floats
 ) -> None:

@@ -73,7 +73,7 @@ def _entry(threshold: int, own: Any, other: Any) -> Any:
 
 
 @kernel
-def draw_labels(table: AliasTable, rows: Integers, keys: Keys, stream: int) -> Integers:
+def draw_labels(table: AliasTable, rows: Integers, keys: Keys, stream: int | np.int64) -> Integers:
     """A label from each of these rows, which must be unsigned."""
     starts, entries = table
     random, drawn = np.empty(len(keys), np.uint64), np.empty(len(keys), np.uint64)

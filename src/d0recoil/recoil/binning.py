@@ -74,11 +74,8 @@ class LibraryBinning(Settings):
         angles = psi.size
         while angles > 64 and angles % 4 == 0:
             angles //= 2
-        return _axes(
-            _merge(pt.edges, np.clip(pt.edges / 10, 0.75, 1.75), step=2),
-            angles,
-            _merge(u.edges, np.maximum(u.edges / 10, 1.0), step=1),
-        )
+        pt_edges, u_edges = _coarse_edges(tuple(pt.edges), tuple(u.edges))
+        return _axes(pt_edges, angles, u_edges)
 
     def sum_et_axes(self) -> tuple[Variable, Variable, Variable]:
         """The axes of the ΣE_T histogram: pT, the recoil in wider bins, and SET."""
@@ -128,6 +125,14 @@ def _edges(steps: tuple[tuple[float, float], ...]) -> Floats:
             np.linspace(edges[-1], stop, max(round((stop - edges[-1]) / width), 1) + 1)[1:]
         )
     return np.round(edges, 9)
+
+
+@lru_cache(maxsize=64)
+def _coarse_edges(fine_pt: tuple[float, ...], fine_u: tuple[float, ...]) -> tuple[Floats, Floats]:
+    pt, u = np.array(fine_pt), np.array(fine_u)
+    return _merge(pt, np.clip(pt / 10, 0.75, 1.75), step=2), _merge(
+        u, np.maximum(u / 10, 1), step=1
+    )
 
 
 def _merge(edges: Floats, largest: Floats, step: int) -> Floats:

@@ -12,7 +12,7 @@ import awkward as ak
 import numpy as np
 from hist import Hist
 
-from d0recoil._typing import Integers, Seed
+from d0recoil._typing import Floats, Integers, Seed
 from d0recoil.errors import InputError, warn
 from d0recoil.events.records import weights
 from d0recoil.kinematics import column, components, magnitude, opening_angle
@@ -287,9 +287,12 @@ class LibraryInput:
 
     def on(self, axes: Axes, *, mirrored: bool = False) -> Hist:
         """The map on the same or wider axes, if ``mirrored`` with half of each event at -ψ."""
+        return Hist(*axes, data=self._values_on(axes, mirrored=mirrored))
+
+    def _values_on(self, axes: Axes, *, mirrored: bool) -> Floats:
         maps = [parents(*pair) for pair in zip(self.binning.axes(), axes, strict=True)]
         values = self._net_recoils.dense(maps)
-        return Hist(*axes, data=0.5 * (values + values[:, ::-1]) if mirrored else values)
+        return 0.5 * (values + values[:, ::-1]) if mirrored else values
 
     @cached_property
     def _net_recoils(self) -> Cells:

@@ -9,6 +9,7 @@ maximises the likelihood that Bayes iterations climb, less a penalty on rough sp
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import hist
@@ -49,10 +50,13 @@ class SmoothPrior:
         values += 1e-10 * values.max(axis=(0, 1)) + 1e-100
         return values
 
-    def hist(self, axes: Axes) -> hist.Hist:
+    def values(self, axes: Axes) -> Floats:
         """The same in all cells."""
-        values = self.half_map(axes)
-        return hist.Hist(*axes, data=np.concatenate([values, values[:, ::-1]], axis=1))
+        half = self.half_map(axes)
+        return np.concatenate([half, half[:, ::-1]], axis=1)
+
+    def hist(self, axes: Axes) -> hist.Hist:
+        return hist.Hist(*axes, data=self.values(axes))
 
 
 def _offsets(components: int) -> Floats:
@@ -62,6 +66,7 @@ def _offsets(components: int) -> Floats:
     return np.column_stack([np.log(shares), 0.1 * widths, widths, widths])[..., None]
 
 
+@cache
 def _penalty(components: int, intervals: int) -> Floats:
     """The precision matrix of the coefficients about their offsets."""
     size = intervals + 3

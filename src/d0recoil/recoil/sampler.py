@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple
 
 import hist
 import numpy as np
 
-from d0recoil._jit import inline, kernel
+from d0recoil._jit import inline, kernel, subroutine
 from d0recoil._random import uniform
 from d0recoil._typing import Booleans, Floats, Integers, Keys
 from d0recoil.recoil.alias import AliasTable, alias_table, draw_labels
@@ -19,6 +20,8 @@ MIN_EVENTS = 10
 _ANGLE_SHIFT = 10  # a cell's label is its ψ bin, shifted by this, plus its recoil bin
 _SIZE_MASK = 2**_ANGLE_SHIFT - 1
 _BLOCK = 1024
+# numba would compile a kernel anew for each plain int that another passes to it.
+_RECOIL_STREAM, _SUM_ET_STREAM = np.int64(1), np.int64(2)
 _HIGHEST = 1e150  # keeps an infinite pT inside the tables
 
 
@@ -146,12 +149,13 @@ def _fraction(random: Any, shift: int) -> Any:
     return (np.int64(random >> np.uint64(shift) & np.uint64(0xFFFFFF)) + 0.5) * 2.0**-24
 
 
-@kernel
-def _choose_rows(pt: Floats, keys: Keys, rows: _Rows) -> tuple[Integers, Floats, Booleans]:
-    """The row that each boson draws from, the shift along the response, and who borrowed."""
+@subroutine
+def _choose_rows(
+    pt: Floats, keys: Keys, rows: _Rows, borrowed: Booleans
+) -> tuple[Integers, Floats]:
+    """The row that each boson draws from, and the shift along the response. Marks who borrowed."""
     edges, guide, per_step, first, last, cumulative, intercept, slope, mean = rows
     sources, shift = np.empty(len(pt), np.uint32), np.empty(len(pt))
-    borrowed = np.empty(len(pt), np.bool_)
     for i in range(len(pt)):
         q = min(_HIGHEST, pt[i])
         near = np.uint64(guide[np.uint64(np.int64(min(q * per_step, len(guide) - 1.0)))])
@@ -161,10 +165,10 @@ def _choose_rows(pt: Floats, keys: Keys, rows: _Rows) -> tuple[Integers, Floats,
         if borrowed[i]:
             source = np.uint64(_donor(cumulative, first[row], last[row], uniform(keys[i], 0)))
         sources[i], shift[i] = source, intercept[row] + slope[row] * q - mean[source]
-    return sources, shift, borrowed
+    return sources, shift
 
 
-@kernel
+@subroutine
 def _place(labels: Integers, keys: Keys, cells: _Cells) -> tuple[Floats, Floats]:
     """The recoil along and across the boson, evenly within its cell."""
     cos_psi, sin_psi, angle_width, edges = cells
@@ -183,47 +187,58 @@ def _place(labels: Integers, keys: Keys, cells: _Cells) -> tuple[Floats, Floats]
     return along, across
 
 
-@kernel
-def _draw_block(
-    px: Floats,
-    py: Floats,
+@subroutine
+def _turn(
+    boson: tuple[Floats, Floats, Floats],
     keys: Keys,
-    tables: _Tables,
-    out: tuple[Floats, Floats, Floats, Booleans],
+    along: Floats,
+    across: Floats,
+    ux: Floats,
+    uy: Floats,
 ) -> None:
-    ux, uy, sum_et, borrowed = out
-    pt = np.sqrt(px * px + py * py)
-    sources, shift, marks = _choose_rows(pt, keys, tables.rows)
-    labels = draw_labels(tables.recoils, sources, keys, 1)
-    along, across = _place(labels, keys, tables.cells)
-    cos, sin = px / pt, py / pt
-    for i in range(len(px)):
-        borrowed[i] = marks[i]
+    """From the boson's frame to the laboratory's."""
+    (px, py, pt), cos, sin = boson, np.empty(len(keys)), np.empty(len(keys))
+    for i in range(len(keys)):
+        cos[i], sin[i] = px[i] / pt[i], py[i] / pt[i]
+    for i in range(len(keys)):
         if pt[i] == 0:
             cos[i], sin[i] = boson_direction(0.0, 0.0, 0.0, keys[i])
-    for i in range(len(px)):
-        shifted = along[i] + shift[i]
-        ux[i], uy[i] = shifted * cos[i] - across[i] * sin[i], shifted * sin[i] + across[i] * cos[i]
-    if len(sum_et):
-        (by_pt, by_angle, by_size), edges = tables.sum_et_rows, tables.sum_et_edges
-        for i in range(len(px)):
-            angle, size = np.uint64(labels[i] >> _ANGLE_SHIFT), np.uint64(labels[i] & _SIZE_MASK)
-            sources[i] = by_pt[sources[i]] + by_angle[angle] + by_size[size]
-        found = draw_labels(tables.sum_et, sources, keys, 2)
-        for i in range(len(px)):
-            low, high = edges[found[i]], edges[np.uint64(found[i] + 1)]
-            sum_et[i] = low + (high - low) * uniform(keys[i], 3)
+    for i in range(len(keys)):
+        ux[i], uy[i] = (
+            along[i] * cos[i] - across[i] * sin[i],
+            along[i] * sin[i] + across[i] * cos[i],
+        )
 
 
 @kernel
 def _draw(
-    px: Floats,
-    py: Floats,
-    keys: Keys,
+    all_px: Floats,
+    all_py: Floats,
+    all_keys: Keys,
     tables: _Tables,
     out: tuple[Floats, Floats, Floats, Booleans],
 ) -> None:
-    for start in range(0, len(px), _BLOCK):
+    (by_pt, by_angle, by_size), edges = tables.sum_et_rows, tables.sum_et_edges
+    for start in range(0, len(all_keys), _BLOCK):
         part = slice(start, start + _BLOCK)
-        parts = out[0][part], out[1][part], out[2][part], out[3][part]
-        _draw_block(px[part], py[part], keys[part], tables, parts)
+        px, py, keys, sum_et = all_px[part], all_py[part], all_keys[part], out[2][part]
+        pt = np.empty(len(keys))
+        for i in range(len(keys)):
+            pt[i] = math.sqrt(px[i] * px[i] + py[i] * py[i])
+        sources, shift = _choose_rows(pt, keys, tables.rows, out[3][part])
+        labels = draw_labels(tables.recoils, sources, keys, _RECOIL_STREAM)
+        along, across = _place(labels, keys, tables.cells)
+        for i in range(len(keys)):
+            along[i] += shift[i]
+        _turn((px, py, pt), keys, along, across, out[0][part], out[1][part])
+        if len(sum_et):
+            for i in range(len(keys)):
+                angle, size = (
+                    np.uint64(labels[i] >> _ANGLE_SHIFT),
+                    np.uint64(labels[i] & _SIZE_MASK),
+                )
+                sources[i] = by_pt[sources[i]] + by_angle[angle] + by_size[size]
+            found = draw_labels(tables.sum_et, sources, keys, _SUM_ET_STREAM)
+            for i in range(len(keys)):
+                low, high = edges[found[i]], edges[np.uint64(found[i] + 1)]
+                sum_et[i] = low + (high - low) * uniform(keys[i], 3)

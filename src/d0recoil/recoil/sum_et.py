@@ -52,7 +52,7 @@ def unfold_sum_et_angles(
     values = _mirrored(seen[:, :, sizes, sums])
     if response is not None:
         prior = _mirrored(widen(recoil_map.values(), recoil_map.axes, even[:3]))[:, :, sizes]
-        values = bayes_steps(response.coarse_folding, values, prior, _ANGLE_STEPS).unfolded
+        values = bayes_steps(response.coarse_folding, values, prior, _ANGLE_STEPS, figures=False)[0]
     starts = np.searchsorted(even[1].centers, axes[1].edges[:-1])
     folded = 2 * np.add.reduceat(values[: len(values) // 2], starts)
     unfolded = hist.Hist(*axes)

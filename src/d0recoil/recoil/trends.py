@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from d0recoil._interpolate import bilinear
-from d0recoil._jit import kernel
+from d0recoil._jit import kernel, subroutine
 from d0recoil._typing import Floats, Integers
 from d0recoil.errors import warn
 from d0recoil.kinematics import magnitude
@@ -197,7 +197,7 @@ def polar(boson: Pair) -> tuple[Floats, Floats, Floats]:
     return pt, np.where(pt > 0, boson[0] / size, 1.0), boson[1] / size
 
 
-@kernel
+@subroutine
 def pt_places(pt: Floats) -> Floats:
     """On the grid, from 0 to just below `STEPS`. Loops in float32 vectorise best."""
     places = np.empty(len(pt), _F)
@@ -207,7 +207,7 @@ def pt_places(pt: Floats) -> Floats:
     return places
 
 
-@kernel
+@subroutine
 def condition_places(values: Floats, warp: Floats) -> Floats:
     """Likewise. NaN is taken at the middle of the grid, which is near the median."""
     low, span, a, b = warp[0], _F(warp[1] - warp[0]), _F(warp[2]), _F(warp[3])

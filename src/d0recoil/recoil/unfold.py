@@ -112,12 +112,12 @@ def unfold_recoils(
     if prior is None:
         prior = smooth_prior(measured, response, near=near) if is_smooth else np.ones(1)
     smooth = prior if isinstance(prior, SmoothPrior) else None
-    start = prior.hist(axes).values() if isinstance(prior, SmoothPrior) else prior
+    start = prior.values(axes) if isinstance(prior, SmoothPrior) else prior
     current = _angle_first(np.broadcast_to(start, axes.shape))
     del start
-    data = _angle_first(measured.on(axes, mirrored=is_smooth).values())
+    data = _angle_first(measured._values_on(axes, mirrored=is_smooth))
     folding = response.coarse_folding if coarse else response.folding()
-    current, unexplained, *_ = bayes_steps(folding, data, current, method.steps)
+    current, unexplained, *_ = bayes_steps(folding, data, current, method.steps, figures=False)
     unfolded = hist.Hist(*axes, data=current.transpose(1, 0, 2))
     if smooth is not None:
         remove_photons(unfolded, smooth)

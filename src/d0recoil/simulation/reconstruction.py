@@ -13,7 +13,7 @@ from typing import NamedTuple
 import awkward as ak
 import numpy as np
 
-from d0recoil._jit import kernel
+from d0recoil._jit import kernel, subroutine
 from d0recoil._typing import Floats, Integers, Keys
 from d0recoil.detector import Detector
 from d0recoil.detector.activity import (
@@ -48,7 +48,7 @@ from d0recoil.recoil.model import (
     draw_columns,
 )
 
-_VERTEX_STREAM = RECOIL_STREAMS
+_VERTEX_STREAM = np.int64(RECOIL_STREAMS)  # a plain int would have numba compile `scatter` twice
 ACCEPTANCE_STREAM = RECOIL_STREAMS + 1
 _LEPTON_STREAM = RECOIL_STREAMS + 2
 _WINDOW_STREAM = _LEPTON_STREAM + 2 * STREAMS_PER_LEPTON  # and the next, for a second lepton
@@ -215,14 +215,13 @@ def _measure_leptons(
     """The accepted rows, and their keys, vertices, leptons, and the boson's px and py."""
     (true, true_px, true_py), stop = vectors, first + len(keys)
     vertex_z = scatter(keys, _VERTEX_STREAM, geometry.vertex_spread, 0.0)
-    sinh_eta, outside = [], np.zeros(len(keys), np.bool_)
+    sinh_eta, outside = np.empty((len(true), len(keys))), np.zeros(len(keys), np.bool_)
     for n in range(len(true)):
         error = scatter(keys, _LEPTON_STREAM + n * STREAMS_PER_LEPTON, smearing.eta, 0.0)
-        px, py, pz = true[n, 0], true[n, 1], true[n, 2]
-        own = shift_eta(px[first:stop], py[first:stop], pz[first:stop], error)
+        px, py, pz, own = true[n, 0], true[n, 1], true[n, 2], sinh_eta[n]
+        shift_eta(px[first:stop], py[first:stop], pz[first:stop], error, own)
         for i in range(len(keys) if limit < np.inf else 0):
             outside[i] |= not abs(own[i] + vertex_z[i] * geometry.inverse_radius) < limit
-        sinh_eta.append(own)
     kept, size = np.empty(len(keys), np.uint32), 0
     for i in range(len(keys)):
         kept[np.uint64(size)] = i
@@ -283,7 +282,7 @@ def _add_hadrons(
     return ux, uy, sum_et, efficiency
 
 
-@kernel
+@subroutine
 def _plus_photons(drawn: Floats, stray: Floats, rows: Integers) -> Floats:
     total = np.empty(len(drawn))
     for i in range(len(drawn)):
@@ -291,7 +290,7 @@ def _plus_photons(drawn: Floats, stray: Floats, rows: Integers) -> Floats:
     return total
 
 
-@kernel
+@subroutine
 def _along(ux: Floats, uy: Floats, leptons: Floats) -> Floats:
     along = np.empty((len(leptons), len(ux)))
     for n in range(len(leptons)):

@@ -158,25 +158,31 @@ class Steps(NamedTuple):
     deviances: Floats
 
 
-def bayes_steps(folding: Folding, data: ArrayLike, prior: ArrayLike, iterations: int) -> Steps:
+def bayes_steps(
+    folding: Folding, data: ArrayLike, prior: ArrayLike, iterations: int, *, figures: bool = True
+) -> Steps:
     """Repeat `bayes_step`, each result being the next prior.
 
     Faster than a loop over it, since each group of spectator bins is copied in and out only once.
+    Without ``figures``, those of each iteration stay 0, which saves the last folding.
     """
     seen, belief, rows = _inspect_pair(folding, data, prior)
     unfolded, unexplained = np.zeros(belief.cells.shape), 0.0
     totals, moved, deviances = np.zeros((3, iterations))
     for columns in folding._groups(seen.filled, rows):
         observed, estimate = _take(seen.cells, columns, rows), _take(belief.cells, columns, rows)
-        occupied = np.flatnonzero(observed)
+        occupied = np.flatnonzero(observed) if figures else None
         expected = folding._forward(estimate)
         for i in range(iterations):
             step = _step(folding, observed, estimate, expected)
-            total, change = _loops.compare(estimate, step.unfolded)
-            totals[i] += total
-            moved[i] += change
-            estimate, expected = step.unfolded, folding._forward(step.unfolded)
-            deviances[i] += _deviance(observed.take(occupied), expected.take(occupied))
+            if figures or i + 1 < iterations:
+                expected = folding._forward(step.unfolded)
+            if occupied is not None:
+                total, change = _loops.compare(estimate, step.unfolded)
+                totals[i] += total
+                moved[i] += change
+                deviances[i] += _deviance(observed.take(occupied), expected.take(occupied))
+            estimate = step.unfolded
         _loops.scatter(estimate, columns, unfolded)
         unexplained += step.unexplained
     copies = len(folding.kernel) // rows

@@ -13,7 +13,7 @@ import numpy as np
 from pydantic import Field
 from scipy.special import ndtri
 
-from d0recoil._jit import inline, kernel
+from d0recoil._jit import inline, subroutine
 from d0recoil._random import bits
 from d0recoil._settings import NonNegative, Positive, Settings
 from d0recoil._typing import Floats
@@ -183,7 +183,7 @@ def shower(
         _add(towers, row + halo * x, column + halo * y, in_halo)
 
 
-@kernel
+@subroutine
 def fill_noise(towers: Floats, luminosity: float, key: Any, constants: Constants) -> None:
     """Start an event: set every tower to its own noise."""
     sigma = np.float32(math.sqrt(constants.noise**2 + constants.pile_up_noise**2 * luminosity))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from d0recoil._jit import inline, kernel
+from d0recoil._jit import inline, subroutine
 from d0recoil._typing import Floats, Integers
 from d0recoil.simulation.full.calorimeter import ETA_STEP, MAX_ETA, N_ETA, N_PHI, PHI_STEP
 
@@ -42,7 +42,7 @@ def find_seed(towers: Floats, hit: int) -> int:
     return seed
 
 
-@kernel
+@subroutine
 def read(towers: Floats, seed: int, shape: Integers, threshold: float) -> float:
     """The zero-suppressed ET of the `WINDOW` or the `RING` around a seed."""
     total = 0.0
@@ -58,7 +58,7 @@ def clear_window(towers: Floats, seed: int) -> None:
         towers[neighbour(seed, WINDOW[k, 0], WINDOW[k, 1])] = 0.0
 
 
-@kernel
+@subroutine
 def sum_towers(towers: Floats, threshold: float, by_phi: Floats) -> Any:
     """The vector and scalar sums of the zero-suppressed ET. ``by_phi`` is room to work in."""
     by_phi[:] = 0.0

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from d0recoil._jit import inline, kernel
+from d0recoil._jit import inline, kernel, subroutine
 from d0recoil._random import bits, normal, uniform
 from d0recoil._typing import Floats, Integers, Keys
 from d0recoil.simulation.full.calorimeter import (
@@ -62,7 +62,7 @@ class Readout(NamedTuple):
     towers: Floats  # of the last event, before zero suppression
 
 
-@kernel
+@subroutine
 def _collision(
     towers: Floats,
     particles: Particles,
@@ -80,7 +80,7 @@ def _collision(
         shower(towers, pt, sinh_eta, phi, species, vertex_z, bits(key, i - first), constants)
 
 
-@kernel
+@subroutine
 def _pile_up(
     towers: Floats, pool: Particles, count: int, spread: float, key: Any, constants: Constants
 ) -> None:
@@ -102,7 +102,7 @@ def _in_window(tower: int, seed: int) -> bool:
     return abs(tower // N_PHI - seed // N_PHI) + abs(across) <= 2
 
 
-@kernel
+@subroutine
 def _hardest_unmerged(
     photons: Particles, event: int, seeds: Integers, vertex_z: float, constants: Constants
 ) -> float:
@@ -180,7 +180,7 @@ def run(
     return out
 
 
-@kernel
+@subroutine
 def _copy(source: Floats, target: Floats) -> None:
     for i in range(len(source)):  # many times faster than numba's slice assignment
         target[i] = source[i]
