@@ -178,6 +178,7 @@ FAULTS = {
         "|η| < 1.05": lambda e: abs(e.l1.eta) < 1.05,
         "neutrino pT > 25": lambda e: e.l2.pt > 25,
         "boson pT < 30": lambda e: e.boson.pt < 30,
+        "boson pT > 1": lambda e: e.boson.pt > 1,
         "mass < 110": lambda e: e.boson.mass < 110,
     },
 }

@@ -96,6 +96,7 @@ def test_the_ends_that_the_selection_itself_makes_are_no_edges(cuts):
         ("generator W", lambda e: e.l1.pt > 25, "lower cut lepton pT", 25),
         ("generator W", lambda e: abs(e.l1.eta) < 1.05, "upper cut lepton |η|", 1.05),
         ("generator W", lambda e: e.l2.pt > 25, "lower cut neutrino pT", 25),
+        ("generator W", lambda e: e.boson.pt > 1, "lower cut boson pT", 1),
         ("generator W", lambda e: e.boson.pt < 30, "upper cut boson pT", 30),
         ("generator W", lambda e: e.boson.mass < 95, "upper cut boson mass", 95),
         ("W simulation", lambda e: recoil(e).pt < 15, "upper cut recoil", 15),

@@ -80,7 +80,7 @@ def _boson_pt(quantity: str, cuts: Selection) -> list[Need]:
     # The recoil of a harder boson hardly ever passes the cut.
     reach = min(3 * cuts.max_recoil + 15, 105.0)
     return [
-        Need(quantity, False, 2.0, lambda x: 1 / x - 2.5 * x / (x**2 + 100)),
+        Need(quantity, False, 0.5, lambda x: 1 / x - 2.5 * x / (x**2 + 100)),
         Need(quantity, True, reach, lambda x: 3 / (x + 10) + 1 / 60),
     ]
 
