@@ -58,6 +58,21 @@ def test_pulls_of_500_candidates_with_templates_of_three_times_as_many():
     assert np.median([each.stat for each in results]) == pytest.approx(expected, rel=0.15)
 
 
+def test_the_templates_error_grows_only_with_a_distance_beyond_chance():
+    rng, shares = np.random.default_rng(5), {3: [], 8: []}  # one standard deviation is 2 GeV
+    large = wide_templates(300_000, rng)
+    for sign in (1, -1) * 6:
+        small = wide_templates(900, rng)
+        for distance, found in shares.items():
+            values = large.at("mt", toy.MASS + sign * distance).values(flow=True)
+            fit = fit_mass(toy.from_values("mt", 300 * values / values.sum()), small)
+            if fit.valid:
+                found.append(fit.uncertainties["template_statistics"] / fit.stat)
+    # Three times as many events have 0.58 of the error. At the fitted mass it would be 0.8.
+    assert np.median(shares[3]) == pytest.approx(3**-0.5, abs=0.1)
+    assert np.median(shares[8]) > 0.8
+
+
 def test_smoothing_follows_a_sharp_edge_to_another_mass_and_width():
     small = toy.make_templates(100_000, np.random.default_rng(2))
     shifts = [
