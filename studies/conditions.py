@@ -64,6 +64,15 @@ def drawn(model, events, names=()):
     return np.asarray(u.px), np.asarray(u.py)
 
 
+def own_errors(events, recoil, chosen, size):
+    """Of `toys.moments`, with the widths in %, if so many events like these measured them."""
+    px, py, ux, uy = (each[chosen] for each in (events["px"], events["py"], *recoil))
+    pt, x, y = np.hypot(px, py), ux + 0.8 * px, uy + 0.8 * py
+    along, across = (x * px + y * py) / pt, (y * px - x * py) / pt
+    widths = (50 * np.std((each - each.mean()) ** 2) / each.var() for each in (along, across))
+    return np.array([along.std(), x.std(), y.std(), *widths]) / np.sqrt(size)
+
+
 def slices(options):
     """Library − truth in slices of pile-up and jets, over independent Z samples."""
     rng = np.random.default_rng(1)
@@ -88,7 +97,8 @@ def slices(options):
         return np.hstack([found[:, :3] - truth[:, :3], 100 * (found[:, 3:] / truth[:, 3:] - 1)])
 
     for name, toy in toys.TOYS.items():
-        truth, found = table(toy(events, rng)), []
+        true = toy(events, rng)
+        truth, found = table(true), []
         for _ in range(options.samples):
             measured, start = z_input(toy, options.events, rng), time.process_time()
             library = build_library(measured, response)
@@ -104,8 +114,13 @@ def slices(options):
         ):
             print(i // 4, f"{PILE_UP[i % 4]:2}", mean, rms)
         for j, each in enumerate(np.split(np.array(found), 3, axis=1)):
-            print(f"{j} jets: RMS miss", np.sqrt(np.mean(each**2, axis=(0, 1))), end=" ")
+            size, inside = options.events * np.mean(jets == j), events["njets"].clip(0, 2) == j
+            print(f"{j} jets, {size:,.0f} events. Their own errors", end=" ")
+            print(own_errors(events, true, inside, size))
+            print("  RMS miss", np.sqrt(np.mean(each**2, axis=(0, 1))), end=" ")
             print("worst", np.abs(each).max(axis=(0, 1)))
+            print("  largest mean miss of a slice", np.abs(each.mean(axis=0)).max(axis=0), end=" ")
+            print("±", np.sqrt(each.var(axis=0, ddof=1).mean(axis=0) / len(each)))
         print("worst without conditions", np.abs(misses(table(drawn(plain, events)), truth)).max(0))
 
 

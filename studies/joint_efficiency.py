@@ -21,10 +21,14 @@ from electron import FLAT, FLAT_MASS, ON_PEAK, levels
 
 from d0recoil.analysis.workers import open_workers
 from d0recoil.calibration import measure_efficiency, measure_window
-from d0recoil.calibration.response import _pt_efficiency
-from d0recoil.detector import Detector
-from d0recoil.events import Selection, select_library_z, select_w
-from d0recoil.kinematics import components, magnitude
+from d0recoil.calibration._tables import Term, fit_tables
+from d0recoil.calibration.efficiency import _POINTS, _SLOPE_POINTS, _joined, _softness
+from d0recoil.calibration.photons import SOFT_PHOTON, near_photon_pt
+from d0recoil.calibration.response import _PT_POINTS, _pt_efficiency
+from d0recoil.detector import Detector, Efficiency, Window
+from d0recoil.events import Selection, recoil, select_library_z, select_w
+from d0recoil.events.selection import detector_eta
+from d0recoil.kinematics import column, components, magnitude, u_parallel, u_perpendicular
 from d0recoil.paper import Setup, Size
 from d0recoil.paper.particle_level import MASS, WIDTH
 from d0recoil.recoil import ParameterizedRecoil
@@ -35,27 +39,62 @@ from d0recoil.uncertainties.influence import Scores
 Z_EVENTS = 800_000  # in a batch
 
 
+def of_w_electrons(w: ak.Array, window: Window, radius: float | None) -> Efficiency:
+    """The same tables from the truth of W candidates, so that nothing is carried over from Z.
+
+    An electron that fails has more energy in its window than the lepton model gives any. So each
+    enters at the pT and u∥ that it would have with the mean Δu∥.
+    """
+    lepton, underlying = w["lepton"], column(w["lepton"]["underlying"])
+    pt, eta = magnitude(*components(lepton)), detector_eta(lepton, w, radius)
+    along = u_parallel(recoil(w), lepton) + underlying
+    mean = window.net_gain(pt - underlying, along, np.sinh(eta), column(w["luminosity"]))
+    mean += window.leakage + window.leakage_fraction * (pt - underlying)
+    pt, along, cuts = pt - underlying + mean, along - mean, Selection()
+    used = (pt > cuts.lepton_pt) & (np.abs(eta) < cuts.lepton_eta)
+    used &= magnitude(along, u_perpendicular(recoil(w), lepton)) < cuts.max_recoil
+    used &= magnitude(*components(w["met"])) > cuts.min_met
+    used &= near_photon_pt(w["generated"]) < SOFT_PHOTON
+    values = {"u_parallel": along, "sum_et": column(w["sum_et"]), "eta": np.abs(eta), "pt": pt}
+    points = _POINTS | {"pt": _PT_POINTS}
+    factors = [{name: Term(each[used], points[name])} for name, each in values.items()]
+    factors[0]["slope"] = Term(along[used], _SLOPE_POINTS, _softness(pt[used]))
+    passed = column(lepton["passed"])[used]
+    tables = fit_tables(factors, passed, np.ones(len(passed)), np.arange(len(passed)), "W").tables
+    joint = _joined(tables.pop("u_parallel"), tables.pop("slope"), cuts.lepton_pt)
+    return Efficiency(**{
+        name: table.replace(values=(np.array(table.values) / np.max(table.values)).tolist())
+        for name, table in (tables | {"u_parallel_pt": joint}).items()
+    })  # fmt: skip
+
+
 def models(detector: Detector, w: ak.Array, z: ak.Array) -> dict[str, Detector]:
     """The detector with tables from these events, measured as `measure_detector` does."""
     radius, cuts = detector.radius, Selection()
     by_pt = _pt_efficiency(w, cuts, radius)
     z = select_library_z(z, radius=radius).events
-    w = select_w(w, cuts.replace(max_recoil=1e9), radius=radius).events
-    tables, windows = {}, {}
-    for joint in (False, True):
-        found = measure_efficiency(z, radius=radius, pt=by_pt, joint=joint).efficiency
-        tables[joint] = found.replace(photons=detector.efficiency.photons)
-        window = measure_window(w, radius=radius, joint=joint).window
-        parts = {name: getattr(window, name) for name in ("energy", "luminosity", "eta", "pt")}
-        windows[joint] = detector.window.replace(**parts)
+    loose = select_w(w, cuts.replace(max_recoil=1e9), radius=radius).events
+
+    def window(*, joint: bool) -> Window:
+        found = measure_window(loose, radius=radius, joint=joint).window
+        parts = {name: getattr(found, name) for name in ("energy", "luminosity", "eta", "pt")}
+        return detector.window.replace(**parts)
+
+    product, together = (
+        measure_efficiency(z, radius=radius, pt=by_pt, joint=joint).efficiency
+        for joint in (False, True)
+    )
+    plain, with_pt = window(joint=False), window(joint=True)
     ways = {
-        "A product of tables": (False, False),
-        "The efficiency in u∥ and pT together": (True, False),
-        "and Δu∥ with a factor in pT": (True, True),
+        "A product of tables": (product, plain),
+        "The efficiency in u∥ and pT together": (together, plain),
+        "and Δu∥ with a factor in pT": (together, with_pt),
+        "and the efficiency from W electrons": (of_w_electrons(w, with_pt, radius), with_pt),
     }
+    photons = detector.efficiency.photons
     return {
-        name: detector.replace(efficiency=tables[first], window=windows[second])
-        for name, (first, second) in ways.items()
+        name: detector.replace(efficiency=tables.replace(photons=photons), window=gain)
+        for name, (tables, gain) in ways.items()
     }
 
 
