@@ -23,7 +23,7 @@ from d0recoil.paper.testbed import Testbed
 from d0recoil.recoil import BosonResponse, LibraryInput, build_library, correct_z
 from d0recoil.recoil.unfold import Method, start_of_replicas, unfold_recoils
 from d0recoil.storage import atomic_path
-from d0recoil.uncertainties.influence import replica_covariance
+from d0recoil.uncertainties.linear_response import replica_covariance
 
 # Z events: the samples, and how many of them are also unfolded in the other, slower ways.
 ENSEMBLES = {18_000: (100, 30), 1_000_000: (10, 3), 2_000: (50, 12)}
@@ -40,24 +40,26 @@ def library_sample(
     z = correct_z(setup.z_sample(bed.truth, size, rng), setup.detector)
     measured = LibraryInput.from_events(z)
     library = build_library(measured, response)
-    level = partial(bed.influence.level, events=size)
+    fits_with = partial(bed.linear.fits_with, events=size)
     found = {
         "drawn": bed.shift(library, max(2_000_000, 20 * size), rng),
         "sum_et": bed.shift_through_sum_et(library, 1_000_000, rng),
-        "smooth": level(library.hist),
-        "true": bed.influence.level(bed.true_map, np.inf),
-        "luck": np.zeros(len(bed.names)),
+        "smooth": fits_with(library.hist),
+        "true": bed.linear.fits_with(bed.true_map, np.inf),
+        "control": np.zeros(len(bed.names)),
     }
     for name in ("paper", "none") if compare else ():
-        found[name] = level(unfold_recoils(measured, response, Method(unfolding=name)).hist)
+        found[name] = fits_with(unfold_recoils(measured, response, Method(unfolding=name)).hist)
     if not setup.generator.fsr:  # with FSR, the recoil in Z events is not the true model's
         ideal = LibraryInput.from_events(ak.with_field(z, z["boson"], "measured_boson"))
-        found["luck"] = bed.control_variate(ideal.on(bed.influence.axes))
+        found["control"] = bed.control_variate(ideal.on(bed.linear.axes))
     if number < BOOTSTRAPPED and size < 100_000:
         near = start_of_replicas(measured, response, library.prior)
         unfold = partial(unfold_recoils, response=response, method=Method(), near=near)
-        levels = [level(unfold(measured.resampled(rng), coarse=True).hist) for _ in range(REPLICAS)]
-        found["bootstrap"] = np.diag(replica_covariance(np.array(levels)))
+        fit_values = [
+            fits_with(unfold(measured.resampled(rng), coarse=True).hist) for _ in range(REPLICAS)
+        ]
+        found["bootstrap"] = np.diag(replica_covariance(np.array(fit_values)))
     return found
 
 
@@ -98,12 +100,12 @@ def summarise(label: str, records: list[Record], compared: int) -> None:
     def spread(name: str, count: int | None = None) -> Any:
         return np.sqrt(np.diag(replica_covariance(column(name, count))))
 
-    mean_row(f"{label}: shift, default", column("drawn") + column("sum_et") - column("luck"))
+    mean_row(f"{label}: shift, default", column("drawn") + column("sum_et") - column("control"))
     if column("sum_et").any():
         mean_row("of which through SET", column("sum_et"))
     for name in ("paper", "none"):
         shifts = (column(name, compared) - column("true", compared)).mean(axis=1)
-        mean_row(f"shift, {name}", shifts - column("luck", compared))
+        mean_row(f"shift, {name}", shifts - column("control", compared))
     row("spread, default", spread("smooth"), spread("smooth") / np.sqrt(2 * len(records) - 2))
     if compared >= 10:
         ratio = 100 * spread("smooth", compared) / spread("paper", compared)

@@ -36,10 +36,10 @@ from d0recoil.recoil import (
 from d0recoil.recoil.prior import COMPONENTS, INTERVALS
 from d0recoil.recoil.unfold import Method, reshaped_prior, unfold_recoils
 from d0recoil.simulation import simulate_z
-from d0recoil.uncertainties.influence import (
-    Influence,
+from d0recoil.uncertainties.linear_response import (
+    LinearResponse,
     Scores,
-    measure_influence,
+    measure_linear_response,
     replica_covariance,
 )
 
@@ -65,9 +65,9 @@ def z_inputs(setup: Setup, truth: RecoilModel, size: int, rng: Any) -> list[Libr
 
 def response_of_fits(
     setup: Setup, scored: Scores, library: RecoilLibrary, events: int, workers: Workers, seed: int
-) -> Influence:
+) -> LinearResponse:
     measure = partial(
-        measure_influence,
+        measure_linear_response,
         detector=setup.detector,
         recoil=library.sampler,
         scored=scored,
@@ -82,7 +82,7 @@ def response_of_fits(
 def one_sample(
     bed: Testbed, scored: Scores, responses: Any, generated: int, workers: Workers, number: int
 ) -> Record:
-    setup, rng, table = bed.setup, np.random.default_rng([1, number]), bed.influence
+    setup, rng, table = bed.setup, np.random.default_rng([1, number]), bed.linear
     central, wide = z_inputs(setup, bed.truth, generated, rng)
     library = build_library(central, responses[0])
 
@@ -94,24 +94,26 @@ def one_sample(
     replicas, priors = bootstrap(library, table, number, [None] * REPLICAS, workers)
     share = nominal.events / wider.events
     found = {
-        "coarse": nominal.level(table),
+        "coarse": nominal.fits_with(table),
         "drawn": bed.shift(library, DRAWS, rng),
         "sum_et": bed.shift_through_sum_et(library, DRAWS, rng),
         "bootstrap": np.diag(replica_covariance(replicas)),
-        "acceptance": (wider.level(table) - nominal.level(table)).mean(axis=0),
+        "acceptance": (wider.fits_with(table) - nominal.fits_with(table)).mean(axis=0),
         "error": error_of_extension(replicas, share),
     }
     if number % EVERY:
         return found
     for name, shape in PRIORS.items():
         prior = reshaped_prior(library.prior, central, responses[0], **shape)
-        found[name] = coarse(central, responses[0], prior).level(table) - found["coarse"]
+        found[name] = coarse(central, responses[0], prior).fits_with(table) - found["coarse"]
     # As in a run, where the fits' response is measured with the library and not with the truth.
     own = response_of_fits(setup, scored, library, OWN_W_EVENTS, workers, 2 + number)
     for name, each in {"own": own, "gaps": replace(own, probes=0 * own.probes)}.items():
-        levels = bootstrap(library, each, number, priors, workers)[0]
-        found[f"acceptance, {name}"] = (wider.level(each) - nominal.level(each)).mean(axis=0)
-        found[f"bootstrap, {name}"] = np.diag(replica_covariance(levels))
+        fit_values = bootstrap(library, each, number, priors, workers)[0]
+        found[f"acceptance, {name}"] = (wider.fits_with(each) - nominal.fits_with(each)).mean(
+            axis=0
+        )
+        found[f"bootstrap, {name}"] = np.diag(replica_covariance(fit_values))
     return found
 
 
@@ -187,7 +189,7 @@ def main() -> None:
         # The true recoil leaves cells of its tails empty too.
         library = build_library(setup.binned(setup.z_sample(truth, Z_EVENTS, 0)), responses[0])
         probes = response_of_fits(setup, scored, library, W_EVENTS // 2, workers, 1).probes
-        bed = replace(bed, influence=replace(bed.influence, probes=probes))
+        bed = replace(bed, linear=replace(bed.linear, probes=probes))
         size = round(Z_EVENTS / simulation.acceptance())
         sample = partial(one_sample, bed, scored, responses, size, workers)
         summarise(

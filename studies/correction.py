@@ -194,13 +194,13 @@ class Particles(World):
     def tally(self, w: Candidates, u: Any, folder: Path) -> Any:  # noqa: ARG002
         """Showers are dear, so the scores are averaged over the fast simulation's decays."""
         known = record(measured_boson=vector(w.boson), recoil=vector(u))
-        return LibraryInput.from_events(known).on(self.bed.influence.axes).values()
+        return LibraryInput.from_events(known).on(self.bed.linear.axes).values()
 
     def count(self, tally: Any) -> float:
         return tally.sum()
 
     def mean_scores(self, tally: Any) -> Any:
-        return -1e3 * self.bed.shift_of_map(hist.Hist(*self.bed.influence.axes, data=tally))
+        return -1e3 * self.bed.shift_of_map(hist.Hist(*self.bed.linear.axes, data=tally))
 
 
 WORLDS = {

@@ -32,7 +32,7 @@ from d0recoil.simulation import Generator
 from d0recoil.simulation.full import FullSimulation, build_pool
 from d0recoil.simulation.reconstruction import Truth
 from d0recoil.simulation.spectra import load_collider, propagator
-from d0recoil.uncertainties.influence import Scores
+from d0recoil.uncertainties.linear_response import Scores
 
 # The width rests on rare heavy bosons, so a flat spectrum of masses is mixed in and weighted down.
 ON_PEAK, FLAT, FLAT_MASS = 1_000_000, 400_000, (60.0, 200.0)
@@ -70,7 +70,7 @@ def mean_scores(scores: Scores, pt: Any, along: Any, across: Any, weight: Any) -
     return np.average(found, 0, weight * passed * (magnitude(along, across) < cuts.max_recoil))
 
 
-def levels(events: ak.Array, detector: Detector, scores: Scores, seed: int) -> Any:
+def fit_values(events: ak.Array, detector: Detector, scores: Scores, seed: int) -> Any:
     """The mean scores of the full simulation, and after each of the steps to the fast one."""
     lepton, truth = events["lepton"], Truth.of(events["generated"], 1, detector)
     pt, (cos, sin) = magnitude(*components(lepton)), direction(lepton)
@@ -83,7 +83,7 @@ def levels(events: ak.Array, detector: Detector, scores: Scores, seed: int) -> A
         return x * cos + y * sin, y * cos - x * sin
 
     narrow = Detector(preset="ideal", merge_radius=0.1, photon_eta=detector.photon_eta)
-    has_photon = Truth.of(events["generated"], 1, narrow).stray[2] > 0.1
+    has_photon = Truth.of(events["generated"], 1, narrow).out_of_cone[2] > 0.1
     cells = np.minimum(true, 100) // 0.5 * 8 + np.abs(sinh_eta) // 0.25
     errors = scatter(keys, 0, 1.0, terms.skewness)
     real = ((pt - underlying - true) / np.sqrt(true))[~has_photon]
@@ -93,10 +93,10 @@ def levels(events: ak.Array, detector: Detector, scores: Scores, seed: int) -> A
     sigma = np.sqrt((terms.constant * energy) ** 2 + sampling**2 * energy + terms.noise**2)
     own = (detector.scale * energy + detector.offset + sigma * errors) / cosh_eta
 
-    along, across = turned(*(components(events["hadrons"]) + truth.stray[:2]))
+    along, across = turned(*(components(events["hadrons"]) + truth.out_of_cone[:2]))
     gain = window.net_gain(own, along, slope, column(events["luminosity"]))
     gain += scatter(keys, 1, window.scatter, window.skewness)
-    tables, sum_et = detector.efficiency, column(events["hadrons"]["sum_et"]) + truth.stray[2]
+    tables, sum_et = detector.efficiency, column(events["hadrons"]["sum_et"]) + truth.out_of_cone[2]
     efficiency = tables.of_activity([along - gain], sum_et, [own + gain]) * tables.pt(own + gain)
     efficiency *= tables.eta.at_sinh_eta(slope) * (truth.isolated if len(truth.isolated) else 1)
     passed, real_gain = column(lepton["passed"]), underlying - window.leakage
@@ -118,7 +118,7 @@ def batch(pools: Any, detector: Detector, scores: Scores, number: int) -> Any:
     parts = simulate(ON_PEAK, rng=[number, 0]), simulate(FLAT, flat_mass=FLAT_MASS, rng=[number, 1])
     events = ak.concatenate([part.events for part in parts])
     has_direction = magnitude(*components(events["lepton"])) > 0
-    return levels(ak.to_packed(events[has_direction]), detector, scores, number)
+    return fit_values(ak.to_packed(events[has_direction]), detector, scores, number)
 
 
 def main() -> None:

@@ -17,7 +17,7 @@ from pathlib import Path
 
 import awkward as ak
 import numpy as np
-from electron import FLAT, FLAT_MASS, ON_PEAK, levels
+from electron import FLAT, FLAT_MASS, ON_PEAK, fit_values
 
 from d0recoil.analysis.workers import open_workers
 from d0recoil.calibration import measure_efficiency, measure_window
@@ -34,7 +34,7 @@ from d0recoil.paper.particle_level import MASS, WIDTH
 from d0recoil.recoil import ParameterizedRecoil
 from d0recoil.simulation import Generator
 from d0recoil.simulation.full import FullSimulation, build_pool
-from d0recoil.uncertainties.influence import Scores
+from d0recoil.uncertainties.linear_response import Scores
 
 Z_EVENTS = 800_000  # in a batch
 
@@ -122,7 +122,7 @@ def main() -> None:
         events = ak.concatenate([part.events for part in parts])
         events = ak.to_packed(events[magnitude(*components(events["lepton"])) > 0])
         detectors = models(detector, events, simulate(z_pool, Z_EVENTS, rng=[number, 2]).events)
-        stages = [levels(events, each, scores, number) for each in detectors.values()]
+        stages = [fit_values(events, each, scores, number) for each in detectors.values()]
         found.append([1000 * (each[1] - each[2]) for each in stages])
         print(np.round(found[-1], 1).tolist(), file=sys.stderr, flush=True)
 

@@ -179,12 +179,10 @@ def boson_pt(size: int) -> None:
     muons = Detector(preset="ideal", lepton="muon", resolution={"constant": 0.02})
     setup = Setup(generator=GENERATOR, detector=muons, selection=CUTS)
     with open_workers(1) as workers:
-        influence = Testbed.prepare(
-            setup, ParameterizedRecoil(), workers, events=4 * size
-        ).influence
-    w_pt, sums = influence.axes.pt.centers, influence.cells.sum(axis=(0, 2, 3))
+        linear = Testbed.prepare(setup, ParameterizedRecoil(), workers, events=4 * size).linear
+    w_pt, sums = linear.axes.pt.centers, linear.cells.sum(axis=(0, 2, 3))
 
-    def level(weight: Any) -> Any:
+    def fits_with(weight: Any) -> Any:
         return 1000 * (weight.T @ sums[:, 2:]) / (weight.T @ sums[:, 1:2])
 
     shapes: dict[str, Callable[[Any, str], Any]] = {
@@ -200,13 +198,13 @@ def boson_pt(size: int) -> None:
         simulated = ZSpectrum.from_events(z.measured(), CUTS, truth=True)
         for label, shape in shapes.items():
             data = ZSpectrum.from_events(z.measured(weight=shape(np.hypot(*z.boson), "Z")), CUTS)
-            true, fit = level(shape(w_pt, "W")), fit_boson_pt(data, simulated)
+            true, fit = fits_with(shape(w_pt, "W")), fit_boson_pt(data, simulated)
             matched = fit_boson_pt(data, simulated, mass_scaling=0)
-            shifts = level(fit.variations(w_pt)) - level(fit.weights(w_pt))
+            shifts = fits_with(fit.variations(w_pt)) - fits_with(fit.weights(w_pt))
             for name, value in {
-                "no weights": true - level(np.ones(len(w_pt))),
-                "weights": true - level(fit.weights(w_pt)),
-                "weights, with mass_scaling = 0": true - level(matched.weights(w_pt)),
+                "no weights": true - fits_with(np.ones(len(w_pt))),
+                "weights": true - fits_with(fit.weights(w_pt)),
+                "weights, with mass_scaling = 0": true - fits_with(matched.weights(w_pt)),
                 "quoted: statistics": np.linalg.norm(shifts[:-2], axis=0),
                 "quoted: W harder": np.abs(shifts[-2]),
                 "quoted: scaling": np.abs(shifts[-1]),

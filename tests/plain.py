@@ -61,7 +61,7 @@ def measure_w(generated, detector, recoil, errors):
     """The lepton, the recoil and the efficiency. ``errors`` are four rows of unit normals."""
     photons = generated.photons
     near = photons.deltaR(generated.l1) < detector.cone
-    stray = photons[~near & (abs(photons.eta) < detector.photon_eta)]
+    out_of_cone = photons[~near & (abs(photons.eta) < detector.photon_eta)]
     true = vector.zip(
         {k: generated.l1[k] + ak.sum(photons[k][near], axis=1) for k in ("px", "py", "pz")}
     )
@@ -77,14 +77,14 @@ def measure_w(generated, detector, recoil, errors):
     detector_eta = np.arcsinh(np.sinh(eta) + vertex_z / detector.radius)
     unit = vector.zip({"pt": np.ones(len(phi)), "phi": phi})
 
-    u = vector.zip({k: getattr(recoil, k) + ak.sum(stray[k], axis=1) for k in ("px", "py")})
+    u = vector.zip({k: getattr(recoil, k) + ak.sum(out_of_cone[k], axis=1) for k in ("px", "py")})
     gain = look_up(detector.window.energy, u.dot(unit)) - detector.window.leakage
     lepton = vector.zip({"pt": energy / np.cosh(eta) + gain, "phi": phi})
     u = u - unit * gain
     tables = detector.efficiency
     efficiency = (
         look_up(tables.u_parallel, u.dot(unit))
-        * look_up(tables.sum_et, recoil.sum_et + ak.sum(stray.pt, axis=1))
+        * look_up(tables.sum_et, recoil.sum_et + ak.sum(out_of_cone.pt, axis=1))
         * look_up(tables.vertex_z, vertex_z)
         * look_up(tables.pt, lepton.pt)
         * look_up(tables.eta, detector_eta)

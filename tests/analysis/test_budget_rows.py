@@ -31,7 +31,7 @@ from d0recoil.recoil import LibraryBinning, LibraryInput, ParameterizedRecoil, b
 from d0recoil.recoil.model import KeyedModel
 from d0recoil.recoil.unfold import Method, reshaped_prior, unfold_recoils
 from d0recoil.simulation import Generator, simulate_w, simulate_z
-from d0recoil.uncertainties.influence import Influence, tabulate_draws
+from d0recoil.uncertainties.linear_response import LinearResponse, tabulate_draws
 
 BINS = {"pt_width": 1, "angles": 32, "recoil_width": 1}
 SIGMA = {"scale": 0.003, "resolution": 0.15, "efficiency": 0.5, "window": 0.5}
@@ -118,7 +118,7 @@ def run(tmp_path_factory):
         analysis=analysis,
         result=result,
         shifts=result.budget.shifts,
-        influence=seen[-1],
+        linear=seen[-1],
         clean=clean,
         z=mixed,
         forward=[len(selected(forward, x)) / len(selected(mixed, x)) for x in (None, SECOND_ETA)],
@@ -148,13 +148,13 @@ def rebuild(run):
     """The shift of the fits with a library that is built anew from other events or settings."""
     library = run.result.library
 
-    def level(events=run.z, detector=SETUP.detector, response=library.response):
+    def fits_with(events=run.z, detector=SETUP.detector, response=library.response):
         measured = SETUP.replace(detector=detector).binned(events)
         true = unfold_recoils(measured, response, Method(), near=library.prior)
-        return run.influence.level(true.hist, measured.effective_events).mean(axis=0)
+        return run.linear.fits_with(true.hist, measured.effective_events).mean(axis=0)
 
-    before = level()
-    return lambda **changes: level(**changes) - before
+    before = fits_with()
+    return lambda **changes: fits_with(**changes) - before
 
 
 def row(run, source):
@@ -213,7 +213,7 @@ def shift_with_prior(run, prior):
     library = run.result.library
     true = unfold_recoils(library.measured, library.response, Method(), prior=prior).hist
     events = library.measured.effective_events
-    return (run.influence.level(true, events) - run.influence.level(library.hist, events)).mean(0)
+    return (run.linear.fits_with(true, events) - run.linear.fits_with(library.hist, events)).mean(0)
 
 
 def test_fsr(run):
@@ -231,8 +231,8 @@ def test_unfolding(run):
 
 def linear_shift(run, model, reference):
     pt = np.asarray(Generator().w(500_000, rng=10)["boson"].pt)
-    maps = (tabulate_draws(each, pt, run.influence.axes, 11) for each in (model, reference))
-    return np.subtract(*(run.influence.level(each, np.inf) for each in maps)).mean(axis=0)
+    maps = (tabulate_draws(each, pt, run.linear.axes, 11) for each in (model, reference))
+    return np.subtract(*(run.linear.fits_with(each, np.inf) for each in maps)).mean(axis=0)
 
 
 def test_a_linear_shift_equals_a_refit_also_in_cells_that_the_library_leaves_empty(run, refit):
@@ -257,7 +257,7 @@ def null_budgets():
     cells, angle = np.zeros((2, pt.size, 16, u.size, 4)), psi.centers[:16, None]
     along, across = np.cos(angle) * u.centers, np.sin(angle) * u.centers
     cells[:, 0] = np.stack([1 + 0 * along, 1 + 0 * along, along, across], axis=-1)
-    influence = Influence(("along", "across"), axes, cells, np.eye(3), {}, 0 * cells)
+    linear = LinearResponse(("along", "across"), axes, cells, np.eye(3), {}, 0 * cells)
     rng, settings, budgets = np.random.default_rng(12), Analysis(z={"files": ["z.root"]}), []
 
     def sample(size):
@@ -280,10 +280,8 @@ def null_budgets():
                 residuals=None,
                 workers=workers,
             )
-            replicas, _ = bootstrap(library, influence, number, [None] * 10, workers)
-            budgets.append(
-                evaluate_budget(library, varied, replicas, SETUP.detector, {}, influence)
-            )
+            replicas, _ = bootstrap(library, linear, number, [None] * 10, workers)
+            budgets.append(evaluate_budget(library, varied, replicas, SETUP.detector, {}, linear))
     return budgets
 
 

@@ -38,7 +38,7 @@ from d0recoil.plotting import plot_nuisances
 from d0recoil.recoil import LibraryBinning, ParameterizedRecoil
 from d0recoil.simulation import Generator, simulate_w
 from d0recoil.uncertainties.budget import Budget
-from d0recoil.uncertainties.influence import Scores, measure_influence
+from d0recoil.uncertainties.linear_response import Scores, measure_linear_response
 
 SHAPE = LineShape(mass=Generator().mass, width=Generator().width)
 CHANNELS = Channels(charge=True, eta=(0, 0.5, 1.05))
@@ -143,12 +143,12 @@ def test_every_fit_finds_the_truth_in_channels_with_a_background():
 def test_the_linearised_response_in_channels_equals_a_refit():
     asimov = {name: templates().at(name) for name in data()}
     results, scaled = fit_all(asimov, templates()), DETECTOR.replace(scale=DETECTOR.scale * 1.003)
-    influence = measure_influence(
+    linear = measure_linear_response(
         [generated()], DETECTOR, RECOIL, scored=Scores.of(results, templates()),
         axes=LibraryBinning().coarse_axes(), selection=Selection(), binning=Binning(),
         variants={"scale": scaled}, rng=5,
     )  # fmt: skip
-    assert influence.variant_shift("scale")[0] == pytest.approx(-0.003 * SHAPE.mass, rel=0.12)
+    assert linear.variant_shift("scale")[0] == pytest.approx(-0.003 * SHAPE.mass, rel=0.12)
 
 
 def test_profiled_weights_that_mimic_the_mass_add_their_error():

@@ -11,7 +11,7 @@ from d0recoil.analysis.workers import open_workers
 from d0recoil.paper.testbed import Setup
 from d0recoil.recoil import LibraryBinning, LibraryInput, build_library, correct_z
 from d0recoil.recoil.unfold import Method, smooth_prior, start_of_replicas, unfold_recoils
-from d0recoil.uncertainties.influence import replica_covariance
+from d0recoil.uncertainties.linear_response import replica_covariance
 
 LARGE = 720_000
 SPREAD = np.array([5.5, 5.5, 17.0, 27.0]) / 1000  # of the four fits, for 18,000 Z events
@@ -97,8 +97,8 @@ def test_the_bootstrap_gives_the_spread_of_independent_samples():
         maps = (
             unfold_recoils(x, full_response(), Method(), coarse=True, near=prior) for x in inputs
         )
-        levels = np.array([testbed().influence.level(each.hist, 18_000) for each in maps])
-        return np.sqrt(np.diag(replica_covariance(levels)))
+        fit_values = np.array([testbed().linear.fits_with(each.hist, 18_000) for each in maps])
+        return np.sqrt(np.diag(replica_covariance(fit_values)))
 
     samples = ensemble(40)
     independent = spread(samples, large_library("smooth").prior)

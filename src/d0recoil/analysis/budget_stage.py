@@ -16,10 +16,10 @@ from d0recoil.recoil import RecoilLibrary
 from d0recoil.recoil.prior import SmoothPrior
 from d0recoil.recoil.unfold import start_of_replicas
 from d0recoil.uncertainties.budget import Budget
-from d0recoil.uncertainties.influence import Influence, replica_covariance
+from d0recoil.uncertainties.linear_response import LinearResponse, replica_covariance
 from d0recoil.uncertainties.variations import Variation, detector_variations
 
-# What is left in doubt of the correction: a cone of 0.3 for 0.2 changes the stray photons by 17%,
+# What is left in doubt of the correction: a cone of 0.3 for 0.2 changes the out-of-cone FSR by 17%,
 # and a calorimeter sees soft ones less well than the simulation does.
 _FSR_SHARE = 0.3
 _ROUGH = 0.2
@@ -43,26 +43,26 @@ _MISSING = {
 Priors = Sequence[SmoothPrior | None]
 
 
-def _replica_level(
-    unfolder: Unfolder, influence: Influence, seed: int, number: int, prior: SmoothPrior | None
+def _replica_fits(
+    unfolder: Unfolder, linear: LinearResponse, seed: int, number: int, prior: SmoothPrior | None
 ) -> tuple[Floats, SmoothPrior | None]:
     found, prior = unfolder.replica(seed, number, prior)
-    return found.level(influence), prior
+    return found.fits_with(linear), prior
 
 
 def bootstrap(
-    library: RecoilLibrary, influence: Influence, seed: int, priors: Priors, workers: Workers
+    library: RecoilLibrary, linear: LinearResponse, seed: int, priors: Priors, workers: Workers
 ) -> tuple[Floats, Priors]:
-    """The fits' level with each replica, and its prior, which is fitted where None is given."""
+    """The fits' values with each replica, and its prior, which is fitted where None is given."""
     near = None
     if None in priors:
         near = start_of_replicas(library.measured, library.response, library.prior)
     unfolder = Unfolder(library.measured, library.response, library.method, near)
-    job = partial(_replica_level, unfolder, influence, seed)
+    job = partial(_replica_fits, unfolder, linear, seed)
     found = [
         each.result() for each in workers.hold("Bootstrap replicas", job, [*enumerate(priors)])
     ]
-    return np.array([level for level, _ in found]), [prior for _, prior in found]
+    return np.array([values for values, _ in found]), [prior for _, prior in found]
 
 
 def evaluate_budget(
@@ -71,16 +71,17 @@ def evaluate_budget(
     replicas: Floats,
     detector: Detector,
     variations: Mapping[str, Variation],
-    influence: Influence,
+    linear: LinearResponse,
 ) -> Budget:
-    """``influence`` has a variant for each of the ``variations`` of the W events' ``detector``."""
-    budget = Budget(influence.names)
+    """``linear`` has a variant for each of the ``variations`` of the W events' ``detector``."""
+    budget = Budget(linear.names)
     budget.add_covariance("recoil_statistics", replica_covariance(replicas))
     _warn_if_rough(replicas)
-    levels = [each.level(influence) for each in varied.maps]
+    fit_values = [each.fits_with(linear) for each in varied.maps]
     shifts = {
         source: {
-            name: (levels[new] - levels[old]).mean(axis=0) for name, (new, old) in each.items()
+            name: (fit_values[new] - fit_values[old]).mean(axis=0)
+            for name, (new, old) in each.items()
         }
         for source, each in varied.pairs.items()
     }
@@ -88,7 +89,7 @@ def evaluate_budget(
     for name, variation in variations.items():
         if name == "sum_et" and library.sum_et_hist is None:
             continue
-        parts = {f"{name}, in the templates": influence.variant_shift(name)}
+        parts = {f"{name}, in the templates": linear.variant_shift(name)}
         if name in shifts["model"]:
             parts[f"{name}, in the library"] = shifts["model"][name]
         budget.add_variation(variation.source, {k: variation.factor * v for k, v in parts.items()})
@@ -141,10 +142,10 @@ def _missing(detector: Detector) -> dict[str, str]:
     }
 
 
-def _warn_if_rough(levels: Floats) -> None:
+def _warn_if_rough(fit_values: Floats) -> None:
     """The variance is a covariance of two halves, whose own variance follows from theirs."""
-    variance = np.diag(replica_covariance(levels))
-    own = (levels.var(axis=0, ddof=1).prod(axis=0) + variance**2) / (len(levels) - 1)
+    variance = np.diag(replica_covariance(fit_values))
+    own = (fit_values.var(axis=0, ddof=1).prod(axis=0) + variance**2) / (len(fit_values) - 1)
     if np.any(np.sqrt(own) > 2 * _ROUGH * variance):
         warn(
             f"recoil_statistics is itself uncertain by more than {_ROUGH:.0%}. Raise replicas or "

@@ -24,7 +24,7 @@ from d0recoil.analysis.z_simulation import ZSimulation
 from d0recoil.errors import warn
 from d0recoil.fitting import FitResult, Templates, fill_templates
 from d0recoil.uncertainties.budget import Budget
-from d0recoil.uncertainties.influence import Influence, Scores, measure_influence
+from d0recoil.uncertainties.linear_response import LinearResponse, Scores, measure_linear_response
 
 _TEMPLATE_FACTOR, _MIN_TEMPLATE = 30, 3_000_000
 
@@ -101,17 +101,17 @@ def templates(run: Run) -> Templates:
     return found
 
 
-def _replica_levels(run: Run, influence: Influence) -> Floats:
-    compute = partial(bootstrap, library(run), influence, run.settings.seed, workers=run.workers)
-    levels = None
+def _replica_fits(run: Run, linear: LinearResponse) -> Floats:
+    compute = partial(bootstrap, library(run), linear, run.settings.seed, workers=run.workers)
+    fit_values = None
 
     def fit_priors() -> Priors:
-        nonlocal levels
-        levels, priors = compute([None] * run.settings.uncertainties.replicas)
+        nonlocal fit_values
+        fit_values, priors = compute([None] * run.settings.uncertainties.replicas)
         return priors
 
     priors = run.stage("replicas", fit_priors, run.key("library"))
-    return compute(priors)[0] if levels is None else levels
+    return compute(priors)[0] if fit_values is None else fit_values
 
 
 def _vary_library(run: Run) -> VariedLibraries:
@@ -135,15 +135,15 @@ def budget(run: Run, fits: Mapping[str, FitResult]) -> tuple[Budget, Floats]:
     settings, detector = run.settings, model(run)["detector"]
     variations = variations_of(run, detector)
     measure = partial(
-        measure_influence,
+        measure_linear_response,
         scored=Scores.of(fits, templates(run), 1 - sum(x.fraction for x in settings.backgrounds)),
         axes=settings.library.binning.coarse_axes(),
         variants={name: each.detector for name, each in variations.items()},
     )
     events = math.ceil(settings.uncertainties.events / _acceptance(run))
-    influence = simulation(run).run("Sensitivity of the fits", on_generated(run, measure), events)
-    replicas = _replica_levels(run, influence)
+    linear = simulation(run).run("Sensitivity of the fits", on_generated(run, measure), events)
+    replicas = _replica_fits(run, linear)
     keys = run.key("library"), run.key("Z events"), settings.channels.eta is None
     varied = run.stage("variations", partial(_vary_library, run), keys)
-    found = evaluate_budget(library(run), varied, replicas, detector, variations, influence)
-    return found, influence.correlation
+    found = evaluate_budget(library(run), varied, replicas, detector, variations, linear)
+    return found, linear.correlation

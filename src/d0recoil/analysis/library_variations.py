@@ -20,7 +20,7 @@ from d0recoil.recoil.binning import widen
 from d0recoil.recoil.prior import COMPONENTS, INTERVALS, SmoothPrior
 from d0recoil.recoil.response import CoarseResponse, Residuals
 from d0recoil.recoil.unfold import Method, reshaped_prior, smooth_prior, unfold_recoils
-from d0recoil.uncertainties.influence import Influence
+from d0recoil.uncertainties.linear_response import LinearResponse
 from d0recoil.uncertainties.variations import Variation
 
 _SIMULATED_Z = 0.1  # for each simulated W candidate
@@ -41,9 +41,9 @@ class CoarseMap(NamedTuple):
         half = (values + values[:, ::-1])[:, : values.shape[1] // 2] / 2
         return cls(half, measured.effective_events)
 
-    def level(self, influence: Influence) -> Floats:
+    def fits_with(self, linear: LinearResponse) -> Floats:
         whole = np.concatenate([self.half, self.half[:, ::-1]], axis=1)
-        return influence.level(hist.Hist(*influence.axes, data=whole), self.events)
+        return linear.fits_with(hist.Hist(*linear.axes, data=whole), self.events)
 
 
 class VariedLibraries(NamedTuple):

@@ -58,7 +58,7 @@ def photon_loss(events: ak.Array, detector: Detector) -> float:
     """The loss with which the softer photons add as much to the recoil as they really do."""
     if "hadrons" not in events.fields:
         return 0.0
-    x, y, et = dress(events["generated"], 1, detector).stray
+    x, y, et = dress(events["generated"], 1, detector).out_of_cone
     used = identified(events) & (et > SOFT_PHOTON / 5)
     if used.sum() < MIN_ENTRIES:
         if used.any():
@@ -69,7 +69,9 @@ def photon_loss(events: ak.Array, detector: Detector) -> float:
     seen = np.subtract(components(recoil(events)), components(events["hadrons"])) + moved
     along = np.array([x, y])[:, used] * (weights(events) * _felt(et[used]) / et[used])
     lost = (detector.replace(photon_loss=loss) for loss in _LOSSES)
-    expected = [np.sum(dress(events["generated"], 1, each).stray[:2] * along) for each in lost]
+    expected = [
+        np.sum(dress(events["generated"], 1, each).out_of_cone[:2] * along) for each in lost
+    ]
     loss = float(np.interp(-np.sum(seen * along), np.negative(expected), _LOSSES))
     if loss == _LOSSES[-1]:
         warn(f"photon_loss is fixed at its limit of {loss:g} GeV. Check the field hadrons.")

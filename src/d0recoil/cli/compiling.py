@@ -66,7 +66,7 @@ def compile_later_loops() -> None:
     from d0recoil.recoil import BosonResponse, LibraryBinning, LibraryInput, NoRecoil, build_library
     from d0recoil.simulation import Generator
     from d0recoil.simulation.reconstruction import Accepted, Truth, lepton_model, with_recoil
-    from d0recoil.uncertainties.influence import tabulate_draws
+    from d0recoil.uncertainties.linear_response import tabulate_draws
 
     none, rows, keys = (np.empty(0, each) for each in (float, np.uint32, np.uint64))
     truth = Truth(np.empty((1, 3, 0)), np.empty((3, 0)), none, none, none, None)

@@ -20,7 +20,7 @@ class Dressed(NamedTuple):
     """Leptons with their near photons, and (px, py, ET) of the others that the detector sees."""
 
     leptons: Floats  # (lepton, px py pz, event)
-    stray: Floats
+    out_of_cone: Floats
 
 
 def _momentum(records: Any, *path: str) -> Momentum:
@@ -126,11 +126,11 @@ def _sum_seen(
     photons: Momentum, events: Integers, owner: Integers, sight: tuple[float, float], size: int
 ) -> Floats:
     (px, py, pz), (max_sinh_eta, loss), total = photons, sight, np.zeros((3, size))
-    stray, count = np.empty(len(events), np.uint32), 0
+    out_of_cone, count = np.empty(len(events), np.uint32), 0
     for i in range(len(events)):
-        stray[np.uint64(count)] = i
+        out_of_cone[np.uint64(count)] = i
         count += owner[i] < 0
-    for i in stray[:count]:
+    for i in out_of_cone[:count]:
         et = math.sqrt(px[i] ** 2 + py[i] ** 2)
         seen = et / (et + loss) if abs(pz[i]) < max_sinh_eta * et else 0.0
         total[0, events[i]] += px[i] * seen

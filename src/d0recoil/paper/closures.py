@@ -23,7 +23,7 @@ from d0recoil.paper.closure_tables import closure_tables
 from d0recoil.paper.particle_level import MASS, WIDTH, ParticleLevel
 from d0recoil.paper.ratio import SPECTRA, ratio_shifts
 from d0recoil.paper.running import Run, start
-from d0recoil.paper.shared import fit_inputs, level_of_draws
+from d0recoil.paper.shared import fit_inputs, fits_of_draws
 from d0recoil.paper.size import Size
 from d0recoil.paper.study import Study, by_fit, mean_and_error
 from d0recoil.paper.testbed import Setup
@@ -33,10 +33,10 @@ from d0recoil.recoil.sampler import Sampler
 from d0recoil.simulation.full import FullSimulation
 from d0recoil.simulation.spectra import Z_MASS
 from d0recoil.templates.binning import OBSERVABLES
-from d0recoil.uncertainties.influence import (
-    Influence,
+from d0recoil.uncertainties.linear_response import (
+    LinearResponse,
     Scores,
-    measure_influence,
+    measure_linear_response,
     replica_covariance,
 )
 from d0recoil.uncertainties.variations import Variation, detector_variations
@@ -61,9 +61,9 @@ def _simulate_w(
     return simulation.run(label, function, math.ceil(events / TASK) * TASK, _USES)
 
 
-def _error_of_mean(levels: Floats) -> Floats:
-    """From levels by (group, half, fit)."""
-    return np.asarray(np.sqrt(np.diag(replica_covariance(levels)) / len(levels)))
+def _error_of_mean(fit_values: Floats) -> Floats:
+    """From the fits' values by (group, half, fit)."""
+    return np.asarray(np.sqrt(np.diag(replica_covariance(fit_values)) / len(fit_values)))
 
 
 def _efficiency_variations(detector: Detector, errors: Mapping[str, Any]) -> dict[str, Variation]:
@@ -105,21 +105,21 @@ class _Measurement:
                 raise InputError(f"The closure's fit {result.name} is not valid. {result.reason}")
 
         measure = partial(
-            measure_influence, **model, scored=Scores.of(self.results, self.templates),
+            measure_linear_response, **model, scored=Scores.of(self.results, self.templates),
             axes=setup.binning.coarse_axes(), binning=Binning(),
         )  # fmt: skip
         self.variations = detector_variations(self.detector) | _efficiency_variations(
             self.detector, self.z.values["efficiency_errors"]
         )
 
-        def influence(step: str, share: float, variants: Mapping[str, Detector]) -> Influence:
+        def linear(step: str, share: float, variants: Mapping[str, Detector]) -> LinearResponse:
             label, job = f"{step}, {candidates:,} W candidates", partial(measure, variants=variants)
             simulate = partial(_simulate_w, full, label, job, share * events)
             return runner.once(label, [*key, setup.fits], simulate)
 
-        self.table = influence("Sensitivity", 0.5, {})
+        self.table = linear("Sensitivity", 0.5, {})
         variants = {name: each.detector for name, each in self.variations.items()}
-        self.varied = influence("Electron model", 0.02, variants)
+        self.varied = linear("Electron model", 0.02, variants)
         self.names = self.table.names
         self.shift = self._of_fits(lambda fit: fit.value) - fit_inputs(self.names, MASS, WIDTH)
 
@@ -127,10 +127,10 @@ class _Measurement:
         return np.array([quantity(self.results[name]) for name in self.names], dtype=float)
 
     def _levels(self, maps: list[Any]) -> tuple[Floats, Floats]:
-        """The level of the groups' maps together, and of each alone."""
+        """The fits' values with the groups' maps together, and with each alone."""
         pool = self.full.size.pool_events
-        each = [self.table.level(one, min(pool, self.z_events) / len(maps)) for one in maps]
-        return self.table.level(_total(maps), min(pool, self.z_events)), np.array(each)
+        each = [self.table.fits_with(one, min(pool, self.z_events) / len(maps)) for one in maps]
+        return self.table.fits_with(_total(maps), min(pool, self.z_events)), np.array(each)
 
     def _electron_error(self) -> Floats:
         parts = [self.varied.variant_shift(k) * v.factor for k, v in self.variations.items()]
@@ -154,21 +154,23 @@ class _Measurement:
         inflation = math.sqrt(1 + self.z.values["events"] / self.z.values["simulated_events"])
         return shifts(*patterns) - shifts("fast {}"), error * inflation
 
-    def _parameterized_level(self) -> Floats:
+    def _parameterized_fits(self) -> Floats:
         model = ParameterizedRecoil.model_validate(self.z.values["tune"]["model"])
         boson_pt = np.resize(magnitude(*self.full.w_pool.boson[:2]), TASK)
         rng = stream(self.full.runner.seed, "parameterized recoils")
         rounds = math.ceil(self.templates.counts["simulated"] / (5 * TASK))
-        levels = [level_of_draws(self.table, model, boson_pt, rng) for _ in range(rounds)]
-        return np.asarray(np.mean(levels, axis=0))
+        fit_values = [fits_of_draws(self.table, model, boson_pt, rng) for _ in range(rounds)]
+        return np.asarray(np.mean(fit_values, axis=0))
 
     def summary(self) -> dict[str, Any]:
         groups, hists, names = range(self.full.size.groups), self.z.hists, self.names
         w_truth, w_each = self._levels([each.hists["truth"] for each in self.w])
         z_truth, z_each = self._levels([hists[f"truth {number}"] for number in groups])
         _, library_each = self._levels([hists[f"library {number}"] for number in groups])
-        levels = {n: self.table.level(hists[n], self.z_events) for n in ("smooth", "paper", "none")}
-        levels["parameterized"], library = self._parameterized_level(), levels["smooth"]
+        fit_values = {
+            n: self.table.fits_with(hists[n], self.z_events) for n in ("smooth", "paper", "none")
+        }
+        fit_values["parameterized"], library = self._parameterized_fits(), fit_values["smooth"]
 
         template = self._of_fits(lambda fit: fit.uncertainties["template_statistics"])
         errors = {
@@ -184,7 +186,9 @@ class _Measurement:
             return by_fit(names, shift=shift.mean(axis=0), error=error)
 
         stat, electron, z_statistics, w_pool = errors.values()
-        methods = {k: entry(self.shift + v - library, *errors.values()) for k, v in levels.items()}
+        methods = {
+            k: entry(self.shift + v - library, *errors.values()) for k, v in fit_values.items()
+        }
         ratio, ratio_error = self._ratio_method()
         methods["ratio"] = entry(np.tile(self.shift + ratio, (2, 1)), stat, ratio_error, w_pool)
         causes = {

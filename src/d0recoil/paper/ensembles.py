@@ -19,7 +19,7 @@ from d0recoil.fitting import Templates
 from d0recoil.paper import figures, published
 from d0recoil.paper.ratio import as_w_spectra, ratio_shifts, without_fsr_cut
 from d0recoil.paper.running import Piece, Run, stacked, start
-from d0recoil.paper.shared import Shared, level_of_draws, on_true_boson, shifts_of_map
+from d0recoil.paper.shared import Shared, fits_of_draws, on_true_boson, shifts_of_map
 from d0recoil.paper.size import Size
 from d0recoil.paper.study import METHODS, Study, by_fit, header, mev, shift_and_error
 from d0recoil.paper.testbed import Setup, Testbed
@@ -27,7 +27,7 @@ from d0recoil.recoil import BosonResponse, ParameterizedRecoil, correct_z
 from d0recoil.recoil.model import NoRecoil
 from d0recoil.recoil.tuning import imbalance_sums, tune_recoil
 from d0recoil.recoil.unfold import Method, unfold_recoils
-from d0recoil.uncertainties.influence import replica_covariance
+from d0recoil.uncertainties.linear_response import replica_covariance
 
 UNFOLDINGS = ("smooth", "paper", "none")
 _TASK = 300_000
@@ -62,11 +62,11 @@ def _one_sample(
     number: int,
 ) -> Piece:
     """Each method's shifts, by (half of the W events, fit)."""
-    setup, influence, rng = testbed.setup, testbed.influence, stream(seed, "ensemble", number)
+    setup, linear, rng = testbed.setup, testbed.linear, stream(seed, "ensemble", number)
     events, loose = _z_sample(testbed, size, rng)
     corrected = correct_z(events, setup.detector)
     measured = setup.binned(events)
-    exact = on_true_boson(corrected, setup.binning).on(influence.axes)
+    exact = on_true_boson(corrected, setup.binning).on(linear.axes)
     found: dict[str, Any] = {"control_variate": testbed.control_variate(exact)}
     for name in UNFOLDINGS:
         unfolded = unfold_recoils(measured, response, Method.model_validate({"unfolding": name}))
@@ -75,8 +75,7 @@ def _one_sample(
     assert isinstance(testbed.truth, ParameterizedRecoil)
     tune, key = tune_recoil(corrected, sums, testbed.truth), int(rng.integers(2**63))
     fitted, true = (
-        level_of_draws(influence, model, testbed.boson_pt, key)
-        for model in (tune.model, testbed.truth)
+        fits_of_draws(linear, model, testbed.boson_pt, key) for model in (tune.model, testbed.truth)
     )
     found |= {"parameterized": fitted - true, "tune": [tune.chi2, tune.ndf, tune.valid]}
 

@@ -24,7 +24,7 @@ from d0recoil.recoil import (
     ParameterizedRecoil,
     RecoilModel,
 )
-from d0recoil.uncertainties.influence import Influence, tabulate_draws
+from d0recoil.uncertainties.linear_response import LinearResponse, tabulate_draws
 
 
 def on_true_boson(corrected: ak.Array, binning: LibraryBinning) -> LibraryInput:
@@ -38,13 +38,13 @@ def on_true_boson(corrected: ak.Array, binning: LibraryBinning) -> LibraryInput:
 
 def shifts_of_map(testbed: Testbed, recoil_map: hist.Hist[Any], events: float) -> Floats:
     """`Testbed.shift_of_map` for each half of the W events."""
-    level = testbed.influence.level
-    return level(recoil_map, events) - level(testbed.true_map, np.inf)
+    fits_with = testbed.linear.fits_with
+    return fits_with(recoil_map, events) - fits_with(testbed.true_map, np.inf)
 
 
-def level_of_draws(influence: Influence, model: RecoilModel, boson_pt: Floats, rng: Any) -> Floats:
+def fits_of_draws(linear: LinearResponse, model: RecoilModel, boson_pt: Floats, rng: Any) -> Floats:
     """With the same ``rng``, two parameterized models share most of their noise."""
-    return influence.level(tabulate_draws(model, boson_pt, influence.axes, rng), np.inf)
+    return linear.fits_with(tabulate_draws(model, boson_pt, linear.axes, rng), np.inf)
 
 
 def fit_inputs(names: tuple[str, ...], mass: float, width: float) -> Floats:

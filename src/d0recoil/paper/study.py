@@ -84,10 +84,10 @@ def mean_and_error(values: Floats) -> tuple[Floats, Floats]:
     return values.mean(axis=0), values.std(axis=0, ddof=1) / np.sqrt(len(values))
 
 
-def shift_and_error(levels: Floats) -> tuple[Floats, Floats]:
+def shift_and_error(fit_values: Floats) -> tuple[Floats, Floats]:
     """From shifts by (sample, half of the W events, fit): both are sources of noise."""
-    shift, error = mean_and_error(levels.mean(axis=1))
-    first, second = levels.mean(axis=0)
+    shift, error = mean_and_error(fit_values.mean(axis=1))
+    first, second = fit_values.mean(axis=0)
     return shift, np.hypot(error, (first - second) / 2)
 
 

@@ -28,7 +28,12 @@ from d0recoil.recoil import BosonResponse, LibraryBinning, LibraryInput, RecoilM
 from d0recoil.recoil.model import draw_columns
 from d0recoil.simulation import Generator, simulate_z
 from d0recoil.templates.fill import fill_templates
-from d0recoil.uncertainties.influence import Influence, Scores, measure_influence, tabulate_draws
+from d0recoil.uncertainties.linear_response import (
+    LinearResponse,
+    Scores,
+    measure_linear_response,
+    tabulate_draws,
+)
 
 W_EVENTS = 500_000
 _BOSONS = 1_000_000
@@ -150,7 +155,7 @@ class Testbed:
 
     setup: Setup
     truth: RecoilModel
-    influence: Influence
+    linear: LinearResponse
     boson_pt: Floats
     true_map: hist.Hist
 
@@ -168,7 +173,7 @@ class Testbed:
         templates = setup.templates(truth, max(events // 2, 1_000_000), workers, seed)
         axes = setup.binning.coarse_axes()
         measure = partial(
-            measure_influence,
+            measure_linear_response,
             detector=setup.detector,
             recoil=truth,
             scored=Scores.of(setup.fit_expected(templates, templates), templates),
@@ -177,26 +182,28 @@ class Testbed:
             binning=Binning(),
             variants={},
         )
-        influence = setup.simulation(workers, seed).run("Sensitivity of the fits", measure, events)
+        linear = setup.simulation(workers, seed).run("Sensitivity of the fits", measure, events)
         boson = setup.z_sample(truth, min(_BOSONS, events // 10), [seed, 1])["boson"]
         pt = np.asarray(boson.pt)
         seeds = [[seed, 2, i] for i in range(math.ceil(events / len(pt)))]
         true_map = workers.sum("True recoils", partial(tabulate_draws, truth, pt, axes), seeds)
-        return cls(setup, truth, influence, pt, true_map)
+        return cls(setup, truth, linear, pt, true_map)
 
     @property
     def names(self) -> tuple[str, ...]:
         """The fits, in the order of every array of shifts."""
-        return self.influence.names
+        return self.linear.names
 
     def shift_of_map(self, recoil_map: hist.Hist, events: float = math.inf) -> Floats:
         """For a library's map as it stands, which has no noise from drawing."""
-        levels = self.influence.level(recoil_map, events)
-        return np.asarray((levels - self.influence.level(self.true_map, math.inf)).mean(axis=0))
+        fit_values = self.linear.fits_with(recoil_map, events)
+        return np.asarray(
+            (fit_values - self.linear.fits_with(self.true_map, math.inf)).mean(axis=0)
+        )
 
     def shift(self, recoil: RecoilModel, draws: int, rng: Seed) -> Floats:
         """For what a model's ``sample`` gives. Its noise is that of as many Z events as draws."""
-        rng, axes = np.random.default_rng(rng), self.influence.axes
+        rng, axes = np.random.default_rng(rng), self.linear.axes
         first, *others = (
             tabulate_draws(recoil, self.boson_pt, axes, rng)
             for _ in range(math.ceil(draws / len(self.boson_pt)))
@@ -212,7 +219,7 @@ class Testbed:
 
         def effect(model: RecoilModel) -> Floats:
             drawn = draw_columns(model, pt, np.zeros(len(pt)), fresh_keys(len(pt), rng))
-            return self.influence.weighting_shift(pt, drawn, efficiency(drawn["sum_et"]))
+            return self.linear.weighting_shift(pt, drawn, efficiency(drawn["sum_et"]))
 
         rounds = range(math.ceil(draws / len(pt)))
         return np.asarray(np.mean([effect(recoil) - effect(self.truth) for _ in rounds], axis=0))

@@ -37,7 +37,7 @@ from d0recoil.recoil import (
 from d0recoil.recoil.prior import COMPONENTS, INTERVALS, SmoothPrior
 from d0recoil.recoil.unfold import Method, reshaped_prior, smooth_prior, unfold_recoils
 from d0recoil.simulation import simulate_z
-from d0recoil.uncertainties.influence import Scores, measure_influence
+from d0recoil.uncertainties.linear_response import Scores, measure_linear_response
 
 SOURCES = {
     "fsr": "FSR photons",
@@ -113,9 +113,9 @@ class _Batch:
         # A library draws SET from its ΣE_T histograms, which the table of shifts knows nothing of.
         def in_w(recoil: RecoilModel) -> Floats:
             rng = np.random.default_rng(self.key)
-            found = measure_influence(
+            found = measure_linear_response(
                 generate_in_chunks(setup.generator.w, _W_FOR_EACH_Z * library.events, rng),
-                neither, recoil, scored=self.scores, axes=self.testbed.influence.axes,
+                neither, recoil, scored=self.scores, axes=self.testbed.linear.axes,
                 selection=setup.selection, binning=Binning(), variants=tests, rng=rng,
             )  # fmt: skip
             return np.array([found.variant_shift(name) for name in tests])
@@ -191,7 +191,7 @@ def _one_batch(
     no_fsr, _ = batch.shifts_with_own_response(correct_z(batch.events(dressed), dressed))
     wide, _ = batch.shifts_with_own_response(correct_z(batch.events(detector, _ANYWHERE), detector))
     control_variate = testbed.control_variate(
-        on_true_boson(corrected, setup.binning).on(testbed.influence.axes)
+        on_true_boson(corrected, setup.binning).on(testbed.linear.axes)
     )
     efficiency, overlay = batch.efficiency_tests(library, nominal)
     tests: dict[str, dict[str, Floats]] = {

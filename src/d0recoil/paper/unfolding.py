@@ -100,7 +100,7 @@ def maps(
 def _iterate(testbed: Testbed, response: BosonResponse, size: int, seed: int, number: int) -> Piece:
     setup = testbed.setup
     measured, ideal = _both_maps(setup, testbed.truth, size, seed, number)
-    control_variate = testbed.control_variate(ideal.on(testbed.influence.axes))
+    control_variate = testbed.control_variate(ideal.on(testbed.linear.axes))
     step, values, shifts = Method(unfolding="paper", iterations=1), np.ones(1), []
     for _ in range(_ITERATIONS):
         unfolded = unfold_recoils(measured, response, step, prior=values).hist

@@ -96,9 +96,9 @@ def genpart_events(
     pdg, final = flat["GenPart_pdgId"].astype(np.int64), flat["GenPart_status"] == 1
     mother = mother_positions(counts, flat[GENPART[-1]].astype(np.int64), GENPART[-1])
     if FLAGS in flat:  # pruning makes orphans of some leptons from hadrons
-        stray = (mother < 0) & (flat[FLAGS].astype(np.int64) & 1 == 0)
-        final &= ~stray
-        pdg[stray & (np.abs(pdg) == TAU)] = 0
+        orphan = (mother < 0) & (flat[FLAGS].astype(np.int64) & 1 == 0)
+        final &= ~orphan
+        pdg[orphan & (np.abs(pdg) == TAU)] = 0
     others = {name: values for name, values in columns.items() if name not in own}
     return Particles(counts, pdg, final, mother, rows, others)
 
@@ -166,8 +166,8 @@ def _as_seen(particles: Particles, photons: Integers) -> Integers:
 
 
 def _out_of_cone(particles: Particles, decays: Decays, photons: Integers) -> Floats:
-    stray = np.setdiff1d(photons, _in_clusters(particles, decays, photons))
-    return event_sums(particles, _as_seen(particles, stray))
+    outside = np.setdiff1d(photons, _in_clusters(particles, decays, photons))
+    return event_sums(particles, _as_seen(particles, outside))
 
 
 def _find(particles: Particles, kind: str | None) -> tuple[list[Floats], dict[str, Booleans]]:
@@ -182,12 +182,12 @@ def _find(particles: Particles, kind: str | None) -> tuple[list[Floats], dict[st
     boson = boson_momenta(particles, decays, photons) + event_sums(particles, higgs)
     parts = [higgs, decays.l1, decays.l2, _as_seen(particles, photons)]
     visible = _less_neutrinos(particles, np.concatenate(parts))
-    stray = _out_of_cone(particles, decays, photons)
+    outside = _out_of_cone(particles, decays, photons)
     number = particles.count(higgs) + particles.count(every.l1)
     cuts = {f"has a true {kind or 'boson'}": number > 0, ONLY_ONE: number == 1}
     # The hadrons of a top event do not recoil against its boson.
     cuts["has no top quark"] = particles.count(particles.species[:-1] == _TOP) == 0
-    return [boson, visible, stray], cuts
+    return [boson, visible, outside], cuts
 
 
 def process_of(particles: Particles) -> str:
@@ -217,11 +217,11 @@ def truth_columns(
     number, decays = particles.count(decays.l1), lone_decays(particles, decays)
     photons = fsr_photons(particles, decays)
     rows = boson_momenta(particles, decays, photons) / units.to_gev
-    stray = _out_of_cone(particles, decays, photons)
+    outside = _out_of_cone(particles, decays, photons)
     px, py, pz, energy = rows.T
     mass = np.sqrt(np.maximum(energy**2 - pz**2 - px**2 - py**2, 0))
     cuts = {f"has a {kind} decay to leptons": number > 0, ONLY_ONE: number == 1}
-    fsr = dict(zip(("fsr_px", "fsr_py"), stray.T / units.to_gev, strict=False))
+    fsr = dict(zip(("fsr_px", "fsr_py"), outside.T / units.to_gev, strict=False))
     return {"boson_px": px, "boson_py": py, "boson_mass": mass, **fsr}, cuts
 
 

@@ -134,9 +134,12 @@ def _simulate(
     measured = reconstruct(truth, lepton_model(detector, len(names)), recoil, keys, max_eta=max_eta)
     rows, leptons = measured.rows, measured.leptons
     weight = weights(generated)[rows] if weighted or "weight" in generated.fields else None
-    stray = np.array([truth.stray[0][rows], truth.stray[1][rows]])
+    out_of_cone = np.array([truth.out_of_cone[0][rows], truth.out_of_cone[1][rows]])
     for number, lepton in enumerate(leptons if detector.window.scatter else ()):
-        stray -= window_scatter(detector, keys[rows], number) * [lepton.cos_phi, lepton.sin_phi]
+        out_of_cone -= window_scatter(detector, keys[rows], number) * [
+            lepton.cos_phi,
+            lepton.sin_phi,
+        ]
     kind, carried = "W" if len(names) == 1 else "Z", named_columns(generated)
     if "charge" in generated.fields:
         carried |= dict(
@@ -154,7 +157,7 @@ def _simulate(
         luminosity=measured.drawn.get("luminosity"),
         vertex_z=measured.vertex_z if detector.vertex_spread else None,
         boson=momenta(px=truth.boson_px[rows], py=truth.boson_py[rows]),
-        fsr=momenta(px=stray[0], py=stray[1]),
+        fsr=momenta(px=out_of_cone[0], py=out_of_cone[1]),
         **{name: values[rows] for name, values in carried.items()},
     )
     if weighted:

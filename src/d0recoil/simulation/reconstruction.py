@@ -58,7 +58,7 @@ class Truth(NamedTuple):
     """What the detector is given, for W events with one lepton or Z events with two."""
 
     leptons: Floats  # (lepton, px py pz, event), with the near photons
-    stray: Floats  # px, py and ET of the other photons
+    out_of_cone: Floats  # px, py and ET of the other photons
     boson_px: Floats
     boson_py: Floats
     isolated: Floats  # the efficiency for these photons, or empty if the detector has none
@@ -180,7 +180,7 @@ def with_recoil(truth: Truth, model: LeptonModel, recoil: RecoilModel, found: Ac
     drawn = draw_columns(recoil, px, py, keys, given)
     hadrons = drawn["px"], drawn["py"], drawn.get("sum_et", ABSENT), drawn.get("luminosity", ABSENT)
     ux, uy, sum_et, efficiency = _add_hadrons(
-        truth.stray, rows, keys, vertex_z, leptons, hadrons, model.surroundings
+        truth.out_of_cone, rows, keys, vertex_z, leptons, hadrons, model.surroundings
     )
     if len(truth.isolated):
         efficiency *= _take(truth.isolated, rows)
@@ -245,7 +245,7 @@ def _measure_leptons(
 
 @kernel
 def _add_hadrons(
-    stray: Floats,
+    out_of_cone: Floats,
     rows: Integers,
     keys: Keys,
     vertex_z: Floats,
@@ -256,9 +256,9 @@ def _add_hadrons(
     """The measured ux, uy and SET, and the efficiency. The leptons' pT changes in place."""
     drawn_x, drawn_y, drawn_et, luminosity = hadrons
     ux, uy, sum_et = (
-        _plus_photons(drawn_x, stray[0], rows),
-        _plus_photons(drawn_y, stray[1], rows),
-        _plus_photons(drawn_et, stray[2], rows),
+        _plus_photons(drawn_x, out_of_cone[0], rows),
+        _plus_photons(drawn_y, out_of_cone[1], rows),
+        _plus_photons(drawn_et, out_of_cone[2], rows),
     )
     along = _along(ux, uy, leptons)
     for n in range(len(leptons)):
@@ -283,10 +283,10 @@ def _add_hadrons(
 
 
 @subroutine
-def _plus_photons(drawn: Floats, stray: Floats, rows: Integers) -> Floats:
+def _plus_photons(drawn: Floats, out_of_cone: Floats, rows: Integers) -> Floats:
     total = np.empty(len(drawn))
     for i in range(len(drawn)):
-        total[i] = drawn[i] + stray[rows[i]]
+        total[i] = drawn[i] + out_of_cone[rows[i]]
     return total
 
 

@@ -67,7 +67,7 @@ class Scores(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Influence:
+class LinearResponse:
     """Sums over simulated W events, from which shifts in GeV follow. They merge by ``+``.
 
     The events are kept in two independent halves. A shift's noise differs between them, so it
@@ -84,10 +84,10 @@ class Influence:
     variants: Mapping[str, Floats]  # Σ weight × s with another detector
     probes: Floats  # as the cells
 
-    def __add__(self, other: Influence) -> Influence:
+    def __add__(self, other: LinearResponse) -> LinearResponse:
         variants = {name: each + other.variants[name] for name, each in self.variants.items()}
         cells, products = self.cells + other.cells, self.products + other.products
-        return Influence(
+        return LinearResponse(
             self.names, self.axes, cells, products, variants, self.probes + other.probes
         )
 
@@ -117,8 +117,8 @@ class Influence:
         scale = events.sum(axis=(2, 3), keepdims=True) / weight.sum(axis=(1, 2, 3), keepdims=True)
         return np.asarray(np.moveaxis(-per_event * scale, -1, 1).reshape(2, len(self.names), -1))
 
-    def level(self, recoil_map: hist.Hist, events: float) -> Floats:
-        """(half, fit): two libraries' fits differ by the difference of their levels.
+    def fits_with(self, recoil_map: hist.Hist, events: float) -> Floats:
+        """(half, fit): the fitted values with this map, up to a constant that no map changes.
 
         ``recoil_map`` is on these axes or finer ones, and holds this many effective ``events``.
         """
@@ -147,17 +147,17 @@ def _tabulated(boson_pt: Floats, drawn: Columns, weight: Floats, axes: Axes) -> 
 
 
 def tabulate_draws(recoil: RecoilModel, boson_pt: Floats, axes: Axes, rng: Seed) -> hist.Hist:
-    """The map of a recoil drawn for each of these bosons, on the axes of an `Influence`."""
+    """The map of a recoil drawn for each of these bosons, on the axes of a `LinearResponse`."""
     zeros = np.zeros(len(boson_pt))
     drawn = draw_columns(recoil, boson_pt, zeros, fresh_keys(len(boson_pt), rng))
     half = _tabulated(boson_pt, drawn, zeros, axes)[..., 0].mean(axis=0)
     return hist.Hist(*axes, data=np.concatenate([half, half[:, ::-1]], axis=1))
 
 
-def replica_covariance(levels: Floats) -> Floats:
-    """The covariance of the fits over libraries, from their levels (library, half, fit)."""
-    deviations = levels - levels.mean(axis=0)
-    cross = deviations[:, 0].T @ deviations[:, 1] / (len(levels) - 1)
+def replica_covariance(fit_values: Floats) -> Floats:
+    """The covariance of the fits over libraries, from their values (library, half, fit)."""
+    deviations = fit_values - fit_values.mean(axis=0)
+    cross = deviations[:, 0].T @ deviations[:, 1] / (len(fit_values) - 1)
     values, vectors = np.linalg.eigh(0.5 * (cross + cross.T))
     return np.asarray((vectors * np.maximum(values, 0)) @ vectors.T)
 
@@ -168,7 +168,7 @@ def _even_recoils(largest: float, keys: Keys) -> Columns:
     return {"px": x, "py": y}
 
 
-def measure_influence(
+def measure_linear_response(
     generated: Iterable[ak.Array],
     detector: Detector,
     recoil: RecoilModel,
@@ -180,7 +180,7 @@ def measure_influence(
     variants: Mapping[str, Detector],
     uses: int = 1,
     rng: Seed = None,
-) -> Influence:
+) -> LinearResponse:
     """Simulate W events as for the templates, and with the same random numbers for each variant."""
     rng, size = np.random.default_rng(rng), len(scored.names) + 1
     cells = np.zeros((2, axes.pt.size, axes.psi.size // 2, axes.u.size, size + 1))
@@ -217,7 +217,7 @@ def measure_influence(
         name: np.append(spectra[0].sum(), np.tensordot(spectra, scored.table))
         for name, spectra in zip(variants, filled, strict=True)
     }
-    return Influence(scored.names, axes, cells, products, varied, probes)
+    return LinearResponse(scored.names, axes, cells, products, varied, probes)
 
 
 @kernel
