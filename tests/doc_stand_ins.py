@@ -7,9 +7,9 @@ import awkward as ak
 import numpy as np
 import pytest
 import uproot
-from experiment import bosons, library, response
+from experiment import bosons, library_of, response, z_events
 from processors.conftest import nano_columns
-from small_analysis import SMALL
+from shortcuts import empty_pictures
 
 from d0recoil import Analysis, AnalysisWarning
 from d0recoil.analysis.demo import write_demo
@@ -21,17 +21,30 @@ from d0recoil.recoil import Conditions, LibraryBinning, ParameterizedRecoil, cor
 from d0recoil.simulation import Generator, simulate_w, simulate_z
 from d0recoil.simulation.lhc_toy import SELECTION, LhcToy
 
+WIDE_BINS = LibraryBinning(pt_width=2, angles=16, recoil_width=2)
 DATA = LhcToy()
 SIMULATION = DATA.simulation(lepton=False, boson_pt=False, pile_up=False)
+SMALL = """
+[library]
+pt_width = 2
+angles = 16
+recoil_width = 2
+response_events = 20000
+[templates]
+events = 500000
+[uncertainties]
+replicas = 10
+events = 20000
+split_check = false
+"""
 
 
 @cache
 def write_demo_run(folder):
     """What ``d0recoil demo --out demo`` leaves."""
     settings = write_demo(folder / "demo", z_events=2000, w_events=20_000)
-    small = SMALL.replace("3000000", "500000").replace("200000", "20000").replace("60000", "20000")
-    settings.write_text(f"{settings.read_text('utf-8')}{small}split_check = false\n", "utf-8")
-    with warnings.catch_warnings():
+    settings.write_text(settings.read_text("utf-8") + SMALL, "utf-8")
+    with warnings.catch_warnings(), empty_pictures():
         warnings.simplefilter("ignore", AnalysisWarning)
         Analysis.from_toml(settings).run(workers=1).save(folder / "demo")
 
@@ -104,7 +117,7 @@ def for_conditions():
     return {
         "corrected": corrected,
         "top": top,
-        "response": response(LibraryBinning(), 20_000),
+        "response": response(WIDE_BINS),
         "boson": w.boson,
         "npv": w.npv,
         "njets": w.njets,
@@ -143,7 +156,7 @@ def for_fits():
     return {
         "generated": ak.with_field(generated, 1 + slopes, "LHEPdfWeight"),
         "detector": detector,
-        "library": library(2000),
+        "library": library_of(z_events(2000), WIDE_BINS),
         "shape": shape,
         "candidates": candidates,
         "jet_events": candidates[candidates.met.pt < 35],
@@ -151,4 +164,4 @@ def for_fits():
 
 
 def for_uncertainties():
-    return {"library": library(200), "boson": bosons([9.0]), "event": [7]}
+    return {"library": library_of(z_events(200), WIDE_BINS), "boson": bosons([9.0]), "event": [7]}

@@ -15,6 +15,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from pydantic import BaseModel
+from shortcuts import rough_fits
 
 from d0recoil import Analysis, InputError
 from d0recoil.cli import app
@@ -49,12 +50,17 @@ GIVEN = {
     "docs/generator-files.md": lambda: {"events": stand_ins.nano_events()},
     "docs/uncertainties.md": stand_ins.for_uncertainties,
 }
-POOLS = {"120_000": "300", "20_000": "300"}
+POOLS = {"120_000": "1000", "20_000": "300"}  # the sizes that other tests share
+WIDE_BINS = "binning=wide_bins"
 SMALLER = {
     "README.md": {".run()": '.run(reuse="demo")'},
     "docs/calibration.md": POOLS
     | {"1_000_000": "40_000", "500_000": "30_000", "1_200_000": "30_000", "5_000_000": "100_000"},
-    "docs/coffea-dask.md": {'"lhc13"': '"lhc13", response_events=20_000'},
+    "docs/coffea-dask.md": {
+        '"lhc13"': '"lhc13", response_events=20_000',
+        "LibraryProcessor(muons,": f"LibraryProcessor(muons, {WIDE_BINS},",
+    },
+    "docs/conditions.md": {"conditions=known": f"{WIDE_BINS}, conditions=known"},
     "docs/full-simulation.md": POOLS | {"1_000_000": "1000", "5_000_000": "1000"},
     "docs/generator.md": {"1_000_000": "1000", "(1000": "(10"},
     "docs/howto/correct-met.md": {"20_000": "10_000"},
@@ -112,7 +118,7 @@ def run_page(folder, monkeypatch):
             stand_ins.write_demo_run(folder)
         if page in NANOAOD:
             stand_ins.write_nanoaod(folder)
-        names, skipped = GIVEN.get(page, dict)(), []
+        names, skipped = GIVEN.get(page, dict)() | {"wide_bins": stand_ins.WIDE_BINS}, []
         for code in codes:
             for large, small in smaller.items():
                 code = code.replace(large, small)  # noqa: PLW2901
@@ -128,7 +134,8 @@ def run_page(folder, monkeypatch):
         return names
 
     monkeypatch.chdir(folder)
-    yield run
+    with rough_fits():
+        yield run
     plt.close("all")
 
 

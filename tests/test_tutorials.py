@@ -14,16 +14,42 @@ from jupyter_client import AsyncKernelManager
 from jupyter_client.kernelspec import KernelSpecManager
 from nbclient import NotebookClient
 from nbclient.exceptions import CellExecutionError
+from nbformat.v4 import new_code_cell, new_notebook
 
 FOLDER = Path(__file__).parents[1] / "tutorials"
 NAMES = ["1-w-mass", "2-inside-the-library", "3-unfolding", "4-cms-data", "5-coffea-dask", "6-lhc"]
-# Each notebook runs as it stands, but for these numbers of simulated events and replicas.
+# Each notebook runs as it stands, but for these bins and numbers of events and replicas.
 SMALLER = {
-    "1-w-mass": {"replicas = 40": "replicas = 10"},
+    "1-w-mass": {
+        "replicas = 40": "replicas = 10",
+        "pt_width = 0.5": "pt_width = 1",
+        "angles = 64": "angles = 32",
+    },
     "2-inside-the-library": {"uses=50": "uses=25"},
-    "4-cms-data": {'"replicas": 20': '"replicas": 10'},
-    "6-lhc": {"replicas=20, events=200_000": "replicas=10, events=50_000"},
+    "4-cms-data": {'"replicas": 20': '"replicas": 10', 'angles": 32': 'angles": 16'},
+    "6-lhc": {
+        "z_events=20_000, w_events=60_000": "z_events=8000, w_events=40_000",
+        "replicas=20, events=200_000": "replicas=10, events=50_000",
+        "pt_width=1, recoil_width=1, angles=32": "pt_width=2, recoil_width=2, angles=16",
+    },
 }
+QUICK_FIGURES = f"""
+%config InlineBackend.print_figure_kwargs = {{"bbox_inches": None}}
+import sys
+sys.path.append({str(Path(__file__).parent)!r})
+from shortcuts import empty_pictures, for_good, no_minor_ticks
+for_good(empty_pictures, no_minor_ticks)
+"""
+# A notebook inherits no names, and gives again the warnings that an earlier one gave.
+AFRESH = """
+import os, warnings
+os.environ.pop("D0RECOIL_DATA", None)
+if {data!r}:
+    os.environ["D0RECOIL_DATA"] = {data!r}
+with warnings.catch_warnings():
+    pass
+%reset -f
+"""
 
 
 def read(name):
@@ -38,30 +64,50 @@ def pictures(cells):
     return [sum("image/png" in each.get("data", {}) for each in cell.outputs) for cell in cells]
 
 
-@pytest.fixture
-def execute(tmp_path):
-    """Run a notebook, and return what it printed and the values of some expressions after it."""
-    spec, home, temporary = tmp_path / "kernels" / "python3", tmp_path / "home", tmp_path / "tmp"
-    for folder in (spec, home, temporary):
-        folder.mkdir(parents=True)
+@pytest.fixture(scope="module")
+def home(tmp_path_factory):
+    return tmp_path_factory.mktemp("home")
+
+
+@pytest.fixture(scope="module")
+def run_cells(tmp_path_factory, home):
+    """In one kernel for all notebooks, since a new one needs seconds for its imports."""
+    folder = tmp_path_factory.mktemp("kernel")
+    spec, temporary = folder / "kernels" / "python3", folder / "tmp"
+    for each in (spec, temporary):
+        each.mkdir(parents=True)
     # The user's own python3 kernel may belong to another environment.
     argv = [sys.executable, "-m", "ipykernel_launcher", "-f", "{connection_file}"]
-    env = {"TMPDIR": str(temporary), "IPYTHONDIR": str(tmp_path / "ipython")}
+    env = {"TMPDIR": str(temporary), "IPYTHONDIR": str(folder / "ipython")}
     kernel = {"argv": argv, "env": env, "display_name": "Python", "language": "python"}
     (spec / "kernel.json").write_text(json.dumps(kernel))
+    specs = KernelSpecManager(kernel_dirs=[str(spec.parent)])
+    manager = AsyncKernelManager(kernel_name="python3", kernel_spec_manager=specs)
+    client = NotebookClient(new_notebook(), km=manager, timeout=600, startup_timeout=300)
 
-    def run(name, *, figures, warned=(), **expressions):
+    def run(*cells):
+        client.nb.cells = list(cells)
+        for place, cell in enumerate(cells):
+            client.execute_cell(cell, place)
+
+    with client.setup_kernel(cwd=str(home), cleanup_kc=True):
+        run(new_code_cell(QUICK_FIGURES))
+        yield run
+
+
+@pytest.fixture
+def execute(run_cells, home):
+    """Run a notebook, and return what it printed and the values of some expressions after it."""
+
+    def run(name, *, figures, warned=(), data="", **expressions):
         notebook = read(name)
         for large, small in SMALLER.get(name, {}).items():
             (cell,) = (each for each in code_cells(notebook) if large in each.source)
             cell.source = cell.source.replace(large, small)
         values = ", ".join(f"{key}={text}" for key, text in expressions.items())
         probe = f"import json; print(json.dumps(dict({values}), default=lambda x: x.tolist()))"
-        notebook.cells.append(nbformat.v4.new_code_cell(probe))
-        specs = KernelSpecManager(kernel_dirs=[str(spec.parent)])
-        manager = AsyncKernelManager(kernel_name="python3", kernel_spec_manager=specs)
-        client = NotebookClient(notebook, km=manager, timeout=600, startup_timeout=300)
-        client.execute(cwd=str(home), cleanup_kc=True)
+        notebook.cells.append(new_code_cell(probe))
+        run_cells(new_code_cell(AFRESH.format(data=str(data))), *notebook.cells)
 
         *cells, last = code_cells(notebook)
         outputs = [output for cell in cells for output in cell.outputs]
@@ -180,11 +226,11 @@ def test_a_spectrum_is_unfolded_with_honest_errors(execute):
     assert found["bumps"] == pytest.approx(expected, abs=3 * found["errors"][0])
 
 
-def test_the_cms_file_gives_its_known_answers(execute, data_dir, monkeypatch):
-    monkeypatch.setenv("D0RECOIL_DATA", str(data_dir.resolve()))
+def test_the_cms_file_gives_its_known_answers(execute, data_dir):
     printed, found = execute(
         "4-cms-data",
         figures=3,
+        data=data_dir.resolve(),
         warned=["The library is small", "Raise replicas"],
         masses="[fit.value for fit in result.fits.values()]",
         ratio="result.fits['mass_mt'].uncertainties['recoil_statistics']"
@@ -196,8 +242,7 @@ def test_the_cms_file_gives_its_known_answers(execute, data_dir, monkeypatch):
     assert 0.5 < found["ratio"] < 1.5
 
 
-def test_the_cms_notebook_says_what_it_needs(execute, monkeypatch):
-    monkeypatch.delenv("D0RECOIL_DATA", raising=False)
+def test_the_cms_notebook_says_what_it_needs(execute):
     with pytest.raises(CellExecutionError, match="There is no file cms-2012-singlemu"):
         execute("4-cms-data", figures=0)
 
@@ -224,13 +269,13 @@ def test_the_lhc_chain_corrects_the_met_and_recovers_both_masses(execute):
     _, found = execute(
         "6-lhc",
         figures=6,
-        warned=["Z events have a pT above"],
+        warned=["The response rests on only", "Z events have a pT above"],
         recoils="{name: np.mean(recoil(w).pt) for name, w in candidates.items()}",
         w="[(fit.value - true[fit.parameter]) / fit.total for fit in result.fits.values()]",
         z="[(fit.value - 91.1876) / fit.total for fit in result.w_like.values()]",
         channels="len(result.channels['mass_mt'].differences)",
     )
-    # These means have an error of 0.05 GeV, with that of the correction.
+    # These means have an error of 0.08 GeV, with that of the correction.
     data, before, after = found["recoils"].values()
     assert data - before > 0.4
     assert abs(data - after) < 0.5 * (data - before)

@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 import pytest
 from lhc_experiment import FITS, changed, chunks, columns, fitted, rewritten, shifts, without, write
+from shortcuts import no_joint_fit
 
 from d0recoil import Analysis
 from d0recoil.analysis import correction_stage
@@ -33,6 +34,12 @@ def with_weights(table):
     hard = {k: v[:few] * (1.1 if k in ("l_pt", "l1_pt") else 1) for k, v in table.items()}
     less = hard | {"weight": -hard["weight"]}
     return {k: np.concatenate([v, hard[k], less[k]]) for k, v in table.items()}
+
+
+@pytest.fixture(scope="module", autouse=True)
+def quickly():
+    with no_joint_fit():
+        yield
 
 
 @pytest.fixture(scope="module")

@@ -9,6 +9,7 @@ import hist
 import numpy as np
 import pytest
 import uproot
+from shortcuts import empty_pictures, rough_fits
 from small_analysis import TINY
 from typer.testing import CliRunner
 
@@ -23,6 +24,12 @@ from d0recoil.simulation import Generator
 pytestmark = pytest.mark.filterwarnings("ignore::d0recoil.AnalysisWarning")
 OF_Z = {"Z events", "library", "check", "replicas", "variations"}
 ALL = {"W events", "acceptance", "templates", "control", *OF_Z}
+
+
+@pytest.fixture(scope="module", autouse=True)
+def quickly():
+    with rough_fits(), empty_pictures():
+        yield
 
 
 @pytest.fixture(scope="module")

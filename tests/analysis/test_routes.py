@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 import uproot
 from lhc_experiment import changed, chunks, fitted, rewritten, shifts, write
+from shortcuts import no_joint_fit, rough_correction, unsmoothed
 from small_analysis import run_quietly
 
 from d0recoil import Analysis
-from d0recoil.analysis import detector_stage, w_like
+from d0recoil.analysis import detector_stage, library_variations, w_like
 from d0recoil.analysis.correction_stage import Tuning
 from d0recoil.analysis.reconstructed import Reconstructed
 from d0recoil.fitting import Binning, Channels, Fits, LineShape, fit_all
@@ -22,6 +23,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::d0recoil.AnalysisWarning")
 DATA = LhcToy(top_fraction=0.005)
 SIMULATION = DATA.simulation()
 COARSE = {"pt_width": 2, "angles": 16, "recoil_width": 2, "response_events": 20_000}
+ONE_FIT = {"mass_mt": [60, 90]}
 
 
 def as_nanoaod(events, simulated):
@@ -93,7 +95,8 @@ def nanoaod(tmp_path_factory):
     )
     pdf = {"variations": {"pdf": {"column": "LHEPdfWeight"}}}
     top = flat["z_backgrounds"][0] | {"columns": {"npv": "npv"}}
-    return flat, changed(flat | jagged, w_simulation=pdf, z_backgrounds=[top]), folder
+    with rough_correction():  # test_full_chain.py judges the correction itself
+        yield flat, changed(flat | jagged, w_simulation=pdf, z_backgrounds=[top]), folder
 
 
 @pytest.fixture(scope="module")
@@ -106,7 +109,8 @@ def test_nanoaod_with_genpart_gives_what_flat_files_give(nanoaod, first):
     result, flat = first[0], changed(nanoaod[0], uncertainties={"budget": False})
     for name in ("z", "w", "z_simulation", "w_simulation"):  # a lepton's digits seed its smearing
         flat = rewritten(flat, name, "single", lambda x: {k: v.astype("f4") for k, v in x.items()})
-    flat = fitted(flat)["fits"]
+    with no_joint_fit():
+        flat = fitted(flat)["fits"]
     for name, fit in result.fits.items():
         assert fit.value == pytest.approx(flat[name].value, abs=0.1 * fit.stat)
     assert result.fits["mass_pt"].uncertainties["pdf"] > 0.02
@@ -143,14 +147,17 @@ OF_THE_W = {"full templates", "full variations", "control"}
     ],
     ids=["w_simulation", "calibration"],
 )
+@unsmoothed()
 def test_a_changed_section_repeats_its_stages(nanoaod, first, sections, again):
-    result = Analysis(**changed(nanoaod[1], **sections)).run(workers=1, reuse=first[0])
+    other = changed(nanoaod[1], fits=ONE_FIT, **sections)
+    result = Analysis(**other).run(workers=1, reuse=first[0])
     assert first[1].keys() - result.reused == again
 
 
+@unsmoothed()
 def test_a_cluster_gives_from_the_start_what_reused_stages_give(nanoaod, first):
     distributed = pytest.importorskip("distributed")
-    analysis = Analysis(**changed(nanoaod[1], channels={"eta": [0, 1.2, 2.4]}))
+    analysis = Analysis(**changed(nanoaod[1], fits=ONE_FIT, channels={"eta": [0, 1.2, 2.4]}))
     local = {"host": "127.0.0.1", "dashboard_address": None}
     with (
         distributed.LocalCluster(
@@ -184,10 +191,12 @@ def test_the_w_like_mass_follows_the_z_without_true_masses(nanoaod):
             assert each.value - Z_MASS == pytest.approx(step, rel=0.1)
 
 
+@no_joint_fit()
 def test_the_fast_simulation_is_calibrated_too(tmp_path, monkeypatch):
     data = LhcToy(lepton_scale=1.01, hardness=1.2, top_fraction=0.005, z_activity=1.0)
     monkeypatch.setattr(w_like, "_FEWEST", 100_000)
     monkeypatch.setattr(detector_stage, "TASK", 100_000)
+    monkeypatch.setattr(library_variations, "_unfolding_changes", lambda _: {})  # a slow row
     sections = changed(
         write(tmp_path, data, LhcToy(), 40_000, 100_000, 1),
         z_simulation=None,
@@ -208,8 +217,11 @@ def test_the_fast_simulation_is_calibrated_too(tmp_path, monkeypatch):
     assert abs(result.w_like["mass_mt"].value - Z_MASS) < 3 * result.w_like["mass_mt"].total < 0.9
 
 
-def test_the_w_like_z_mass_of_cms_data(data_dir):
+def test_the_w_like_z_mass_of_cms_data(data_dir, monkeypatch):
+    monkeypatch.setattr(w_like, "_FEWEST", 50_000)  # for about 100 candidates
     analysis = Analysis.from_toml(data_dir / "cms-2012-singlemu" / "analysis.toml")
-    sections = changed(analysis.model_dump(exclude_unset=True), uncertainties={"w_like": True})
+    sections = changed(
+        analysis.model_dump(exclude_unset=True), library=COARSE, uncertainties={"w_like": True}
+    )
     fit = fitted(sections, w_like.w_like)["mass_mt"]
     assert abs(fit.value - Z_MASS) < 3 * fit.total < 12

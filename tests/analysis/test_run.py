@@ -13,6 +13,7 @@ import uproot
 from experiment import TRUTH, library_of, z_events
 from matplotlib.lines import Line2D
 from matplotlib.text import Text
+from shortcuts import empty_pictures, rough_fits, unsmoothed
 from small_analysis import BARE, bare_analysis, run_quietly
 from typer.testing import CliRunner
 
@@ -22,7 +23,7 @@ from d0recoil.analysis.w_simulation import generate_in_chunks
 from d0recoil.cli import app
 from d0recoil.detector import Detector
 from d0recoil.events import select_w
-from d0recoil.fitting import Blinding, Templates, binned, histogram_w
+from d0recoil.fitting import Blinding, Templates, histogram_w
 from d0recoil.io import Sample, flat_columns, read_z, write_events
 from d0recoil.recoil import ParameterizedRecoil
 from d0recoil.simulation import Generator, simulate_w, simulate_z
@@ -63,13 +64,13 @@ def rewrite(source, target, drop=(), **columns):
     return {"files": [target]}
 
 
-def test_the_inputs_are_recovered_to_1_mev_from_paired_events(tmp_path, monkeypatch):
+@unsmoothed()  # smoothing would undo the pairing
+def test_the_inputs_are_recovered_to_1_mev_from_paired_events(tmp_path):
     """The data are the templates' own events, weighted to another mass and width.
 
     Their recoils come from a library that is put together here, step by step as the one which
     recoil/test_closure.py holds to the true recoil. So no fluctuation is left to hide a bias.
     """
-    monkeypatch.setattr(binned, "is_rough", lambda *_: False)  # smoothing would undo the pairing
     files = {name: {"files": [tmp_path / f"{name}.parquet"]} for name in ("z", "w")}
     write_events(tmp_path / "z.parquet", flat_columns(z_events(5000)))
     library = library_of(next(read_z(Sample(**files["z"]))).events)
@@ -154,7 +155,8 @@ def test_the_outputs_hold_the_result(result, tmp_path):
     changed = replace(
         result, fits=fits, warnings=(hostile,), settings=settings, check=None, joint=None
     )
-    changed.save(tmp_path)
+    with empty_pictures():
+        changed.save(tmp_path)
     for text in ((tmp_path / "report.html").read_text("utf-8"), changed._repr_html_()):
         assert "<script" not in text
         assert "&lt;script&gt;" in text
@@ -217,8 +219,8 @@ def test_the_search_finds_a_value_however_it_is_printed(form):
         assert not given_away(secrets, form.format(value + 0.002))
 
 
+@rough_fits()
 def test_blinding_leaves_no_trace_of_the_values(small_demo, result, tmp_path, monkeypatch):
-    monkeypatch.setattr(binned, "is_rough", lambda *_: False)  # smoothing would only take time
     with uproot.recreate(tmp_path / "fake.root") as file:
         file.update(result.data)
     settings = (small_demo / "analysis.toml").read_text("utf-8")

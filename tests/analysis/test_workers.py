@@ -6,6 +6,7 @@ import threading
 
 import numpy as np
 import pytest
+from shortcuts import empty_pictures, for_good, rough_fits
 from small_analysis import TINY
 from typer.testing import CliRunner
 
@@ -28,8 +29,8 @@ SETTINGS = TINY + "mass_pt = [30, 48]\n"
 def settings(tmp_path_factory):
     path = write_demo(tmp_path_factory.mktemp("workers"), z_events=1000, w_events=3000)
     path.write_text(path.read_text("utf-8") + SETTINGS, "utf-8")
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(w_simulation, "TASK", 10_000)  # many tasks from few events
+    with pytest.MonkeyPatch.context() as patch, rough_fits(), empty_pictures():
+        patch.setattr(w_simulation, "TASK", 20_000)  # many tasks from few events
         yield path
 
 
@@ -52,6 +53,7 @@ def client():
         ) as cluster,
         distributed.Client(cluster, set_as_default=False) as connected,
     ):
+        connected.run(for_good, rough_fits)
         yield connected
 
 
@@ -67,10 +69,12 @@ def test_two_threads_give_the_same_result(settings, one_thread):
 
 def test_a_cluster_that_loses_a_worker_gives_the_same_result(settings, one_thread, client):
     processes, lost = client.run(os.getpid), []
+    for nanny in client.cluster.workers.values():
+        nanny.close_gracefully()  # so it starts no other worker, which would take seconds
 
     def progress(label, done, total):
         if label == "Templates" and done == 3:
-            assert total == 20
+            assert total == 10
             held = client.has_what()
             lost.append(max(held, key=lambda address: len(held[address])))
             os.kill(processes[lost[0]], signal.SIGTERM)

@@ -21,7 +21,7 @@ RADIUS = 92.0
 @pytest.fixture(scope="module")
 def samples():
     simulation = FullSimulation()
-    w, z, soft = (build_pool(each, 300) for each in ("W", "Z", "minimum_bias"))
+    w, z, soft = build_pool("W", 1000), build_pool("Z", 1000), build_pool("minimum_bias", 300)
     options = {"minimum_bias": soft, "probes": True}
     return {
         "z": simulation.simulate(z, 80_000, rng=1, **options).events,

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from experiment import COARSE, response, z_events
+from shortcuts import rough_fits
 
 from d0recoil import InputError
 from d0recoil.analysis.workers import open_workers
@@ -27,15 +28,17 @@ def test_a_sound_sample_passes_with_a_calibrated_chi2():
 
 
 @pytest.mark.parametrize("factor", [0.5, 2.0])
+@rough_fits()
 def test_a_badly_wrong_lepton_resolution_fails(factor):
     wrong = Detector(resolution=Detector().resolution.scaled(factor))
     with open_workers(1) as workers:
         assumed = Setup(detector=wrong, binning=COARSE).response(60_000, workers, 0)
     check = split_check(z_events(20_000)[:8000], GENERATED, wrong, assumed, rng=1)
-    assert any("resolution" in each for each in check.failures)
+    assert any("Z peak" in each and "resolution" in each for each in check.failures)
     assert "FAILED" in repr(check)
 
 
+@rough_fits()
 def test_a_cut_on_the_recoil_fails():
     events = z_events(20_000)[:8000]
     check = split_check(events[recoil(events).pt < 15], GENERATED, Detector(), response(), rng=1)

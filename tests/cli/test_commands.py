@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import uproot
 from experiment import library
+from shortcuts import empty_pictures, rough_fits
 from small_analysis import SMALL
 from typer.testing import CliRunner
 
@@ -35,6 +36,8 @@ def test_help_loads_no_heavy_package():
     assert "overlay" in subprocess.check_output([sys.executable, "-m", "d0recoil", "-h"], text=True)
 
 
+@rough_fits()
+@empty_pictures()
 def test_init_writes_settings_that_run(small_demo, tmp_path):
     settings = tmp_path / "analysis.toml"
     call("init", small_demo / "z.root", small_demo / "w.root", "--out", settings)

@@ -1,6 +1,7 @@
 import warnings
 
 import pytest
+from shortcuts import empty_pictures
 
 from d0recoil import Analysis, AnalysisWarning
 from d0recoil.analysis.demo import write_demo
@@ -31,5 +32,6 @@ def run(tmp_path_factory):
     path.write_text(path.read_text("utf-8") + SMALL, "utf-8")
     with warnings.catch_warnings(action="ignore", category=AnalysisWarning):  # of small samples
         result = Analysis.from_toml(path).run(workers=1)
-    result.save(folder)
+    with empty_pictures():
+        result.save(folder)
     return folder, result

@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pyarrow.parquet
 import pytest
+from shortcuts import empty_pictures, rough_correction
 from small_analysis import run_quietly
 from typer.testing import CliRunner
 
@@ -15,6 +16,8 @@ from d0recoil.cli import app
 
 
 @pytest.mark.filterwarnings("ignore:jsonschema.RefResolver:DeprecationWarning")
+@rough_correction()
+@empty_pictures()
 def test_it_has_the_runs_channels_nuisances_and_mass(tmp_path, monkeypatch):
     pyhf = pytest.importorskip("pyhf")
     write_demo(tmp_path, collider="lhc13", z_events=600, w_events=8000)

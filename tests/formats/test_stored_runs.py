@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from released.surface import flattened
+from shortcuts import rough_fits
 from small_analysis import run_quietly
 from typer.testing import CliRunner
 
@@ -60,6 +61,7 @@ def kinds(content, path=""):
     return {(path, "float" if type(content) is int else type(content).__name__)}
 
 
+@rough_fits()
 def test_result_json_keeps_its_keys():
     today = kinds(run_quietly(Analysis.from_toml(RUN / "analysis.toml")).to_dict())
     paths = {path for path, _ in today}

@@ -5,6 +5,7 @@ import shutil
 
 import numpy as np
 import pytest
+from shortcuts import no_minor_ticks, unsmoothed
 from typer.testing import CliRunner
 
 from d0recoil.cli import app
@@ -24,6 +25,12 @@ WIDE_BINS = np.array([3.6, -0.3, 10.9, 5.0])
 
 def invoke(*arguments):
     return CliRunner().invoke(app, ["paper", *map(str, arguments)])
+
+
+@pytest.fixture(scope="module", autouse=True)
+def quickly():
+    with no_minor_ticks(), unsmoothed():
+        yield
 
 
 @pytest.fixture(scope="module")

@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import pytest
+from shortcuts import no_minor_ticks
 from typer.testing import CliRunner
 
 from d0recoil.cli import app
@@ -21,7 +22,8 @@ pytest.importorskip("pythia8mc")
 @pytest.fixture(scope="module")
 def out(tmp_path_factory, setup, tiny):
     folder = tmp_path_factory.mktemp("paper")
-    reproduce(folder, setup, tiny, studies=["pictures", "fsr", "closure"], run=Run(workers=2))
+    with no_minor_ticks():
+        reproduce(folder, setup, tiny, studies=["pictures", "fsr", "closure"], run=Run(workers=2))
     return folder
 
 
@@ -87,12 +89,12 @@ def simulate(*arguments):
 
 def test_simulate_writes_events_of_the_full_simulation(tmp_path):
     path = tmp_path / "z.parquet"
-    result = simulate("--boson", "z", "--events", 20_000, "--pool", 200, "--out", path)
+    result = simulate("--boson", "z", "--events", 20_000, "--pool", 300, "--out", path)
     assert result.exit_code == 0, result.output
     ((events, _),) = read_z(Sample(files=(str(path),)), Selection())
     assert 2000 < len(events) < 6000
     true_pt = column(events["boson"].pt)
-    assert len(np.unique(true_pt.round(3))) <= 200
+    assert len(np.unique(true_pt.round(3))) <= 300
     assert 0.4 < -u_parallel(recoil(events), events["boson"]).sum() / true_pt.sum() < 0.9
 
 

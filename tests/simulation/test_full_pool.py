@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 
@@ -11,6 +13,13 @@ pytest.importorskip("pythia8mc")
 @pytest.fixture(autouse=True)
 def small_blocks(monkeypatch):
     monkeypatch.setattr(pool_module, "_BLOCK", 20)
+
+
+@pytest.fixture
+def quick_start(monkeypatch):
+    """Multiparton interactions take most of Pythia's time to start. Use it with a private cache."""
+    quick = partial(pool_module.configure_pythia, multiparton=False)
+    monkeypatch.setattr(pool_module, "configure_pythia", quick)
 
 
 def same(first, second):
@@ -37,6 +46,7 @@ def test_the_particles_balance_the_boson(tmp_path, process, mass):
     assert len(np.unique(px)) == 60  # the blocks have different seeds
 
 
+@pytest.mark.usefixtures("quick_start")
 def test_an_interrupted_build_resumes_and_then_needs_no_pythia(tmp_path, monkeypatch):
     def interrupt(_):
         raise KeyboardInterrupt
@@ -54,6 +64,7 @@ def test_an_interrupted_build_resumes_and_then_needs_no_pythia(tmp_path, monkeyp
     assert same(resumed, build_pool("W", 30))
 
 
+@pytest.mark.usefixtures("quick_start")
 def test_other_settings_never_read_the_same_blocks(tmp_path):
     pools = [build_pool("W", 3, cache=tmp_path, **each) for each in ({}, {"seed": 2}, {"mass": 79})]
     assert len({pool.boson[0, 0] for pool in pools}) == 3
@@ -61,6 +72,7 @@ def test_other_settings_never_read_the_same_blocks(tmp_path):
 
 
 @pytest.mark.parametrize("damage", ["truncated", "foreign", "pickled"])
+@pytest.mark.usefixtures("quick_start")
 def test_a_damaged_block_is_generated_again(tmp_path, damage):
     whole = build_pool("Z", 5, cache=tmp_path)
     (path,) = tmp_path.rglob("*.npz")

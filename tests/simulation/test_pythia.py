@@ -95,7 +95,10 @@ def test_photons_from_hadrons_are_not_fsr(capfd):
 
 
 def test_minimum_bias():
-    (batch,) = batches(configure_pythia("minimum_bias"), 20)
+    # Pythia needs 5 s to prepare diffraction with partons. The shared pool is made with it.
+    (batch,) = batches(
+        configure_pythia("minimum_bias", commands=["Diffraction:mMinPert = 1e4"]), 20
+    )
     final = batch.prt[batch.prt.status > 0]
     np.testing.assert_allclose(ak.sum(final.p.e, axis=1).to_numpy(), 1960, rtol=1e-5)
     assert ak.all(ak.num(final) > 2)
