@@ -148,6 +148,7 @@ def vary_library(
     changes = list(
         dict.fromkeys(c for each in groups.values() for two in each.values() for c in two)
     )
+    changes.sort(key=lambda x: not (x.afresh or x.fine))  # the longest first, so no core waits
     tasks = [(replace(change, residuals=None), change.residuals) for change in changes]
     return VariedLibraries(
         [held.result() for held in workers.hold("Variations", unfolder, tasks)],
