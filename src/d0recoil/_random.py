@@ -75,7 +75,7 @@ def uniforms(keys: Keys, n: int) -> Floats:
 
 
 @kernel
-def normals(keys: Keys, n: int) -> Floats:
+def normals(keys: Keys, n: int | np.int64) -> Floats:
     values = np.empty(len(keys))
     for i in range(len(keys)):
         values[i] = normal(keys[i], n)

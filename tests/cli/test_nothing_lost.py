@@ -56,6 +56,7 @@ def contents(folder):
         "overlay results/library.zip w.root --out z.parquet",
         "overlay results/library.zip li?k.root --out w.root",
         "export results --out w.root",
+        "export results/templates.zip --out w.root",
         "export results --format pyhf --out results/result.json",
         "init *.root --force --out w.root",
         "library analysis.toml --out analysis.toml",
@@ -68,11 +69,15 @@ def test_no_command_replaces_an_input(words, folder):
     assert contents(folder) == before
 
 
-@pytest.mark.usefixtures("folder")
-def test_a_library_spares_the_w_files_of_its_settings():
-    assert CliRunner().invoke(app, ["library", "analysis.toml", "--out", "new.zip"]).exit_code == 0
-    outcome = CliRunner().invoke(app, ["simulate", "--library", "new.zip", "--out", "w.root"])
-    assert "would be lost" in outcome.output
+def test_a_library_spares_the_w_files_of_its_settings_also_after_a_move(folder, monkeypatch):
+    words = ["library", str(folder.absolute() / "analysis.toml"), "--out", "new.zip"]
+    assert CliRunner().invoke(app, words).exit_code == 0
+    for name in ("run", "moved"):
+        monkeypatch.chdir(Path.cwd().rename(Path.cwd().with_name(name)))
+        outcome = CliRunner().invoke(app, ["simulate", "--library", "new.zip", "--out", "w.root"])
+        assert "would be lost" in outcome.output
+    Path("more/w.root").write_text("an earlier output")
+    assert CliRunner().invoke(app, ["export", "new.zip", "--out", "more/w.root"]).exit_code == 0
 
 
 @pytest.mark.usefixtures("folder")

@@ -142,6 +142,19 @@ def test_histogram_w_keeps_edges_weights_and_overflow():
         histogram_w(w_events([30, np.nan]))
 
 
+def test_rounded_momenta_do_not_shift_the_spectra():
+    rng, size = np.random.default_rng(1), 50_000
+    exact, phi = rng.normal(40, 5, (2, size)), rng.uniform(-np.pi, np.pi, size)
+
+    def means(pt, met):
+        events = record(lepton=momenta(pt=pt, phi=phi), met=momenta(pt=met, phi=phi + 3))
+        hists = histogram_w(events)
+        return [np.average(hists[k].axes[0].centers, weights=hists[k].values()) for k in hists]
+
+    # With all values on an edge in the upper bin, pT and MET would move by 0.05 GeV.
+    assert means(*exact.round(1)) == pytest.approx(means(*exact), abs=0.003)
+
+
 def generated(n, power=0, **truth):
     templates = Templates.empty(SHAPE)
     edges = templates.generated_mass.axes[0].edges

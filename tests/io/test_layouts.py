@@ -106,6 +106,8 @@ def test_a_z_needs_two_leptons_of_one_flavour(tmp_path):
     assert (cutflow.passed, cutflow.lost("same flavour")) == (2, 4)
     leptons = ak.zip({"pt": PT, "eta": ETA, "phi": PHI, "charge": CHARGE, "pdgId": -CHARGE * kinds})
     assert len(z_events_from_leptons(leptons, {"pt": MET, "phi": ANGLE}, CUTS).events) == 2
+    leptons = ak.zip({"pt": PT, "eta": ETA, "phi": PHI, "charge": CHARGE, "flavor": kinds})
+    assert len(z_events_from_leptons(leptons, {"pt": MET, "phi": ANGLE}, CUTS).events) == 2
 
 
 def family(name, size):
@@ -115,7 +117,16 @@ def family(name, size):
 LEPTON = columns_of("l", rows=24, met=False)
 
 
-@pytest.mark.parametrize("given", [{"met_pt": "PuppiMET_pt"}, {"met_phi": "PuppiMET_phi"}])
+@pytest.mark.parametrize(
+    "given",
+    [
+        {"met_pt": "PuppiMET_pt"},
+        {"met_phi": "PuppiMET_phi"},
+        {"met_pt": "PuppiMET_pt", "met_phi": "PuppiMET_phi"},
+        {"met_pt": "1000 * PuppiMET_pt / 1000"},
+        {"met_pt": "PuppiMET_pt + 0 * l_pt"},
+    ],
+)
 def test_one_column_of_a_met_brings_its_family(tmp_path, given):
     path = store(tmp_path, "ttree", LEPTON | family("MET", 2) | family("PuppiMET", 3))
     events, _ = gather(read_w(Sample(files=path, columns=given)))

@@ -132,7 +132,10 @@ def test_first_rows_of_weight_one_leave_the_divisor_open(tmp_path, absolute):
     assert np.allclose(ak.to_numpy(events.pdf), ratios)
 
 
-@pytest.mark.parametrize("name", ["xsecWeight", "muonIDSF", "w_pu", "puWeight2018", "wt"])
+@pytest.mark.parametrize(
+    "name",
+    ["xsecWeight", "muonIDSF", "w_pu", "puWeight2018", "wt", "trigSF", "prescale", "w_nominal"],
+)
 def test_a_weight_that_differs_only_between_files_is_noticed(tmp_path, name):
     slices = [columns_of("l", seed=n) | {name: np.full(60, 1.0 + n)} for n in range(2)]
     files = [store(tmp_path, "parquet", each, f"s{n}") for n, each in enumerate(slices)]

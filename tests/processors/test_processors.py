@@ -127,6 +127,28 @@ def test_coffea_gives_the_warnings_of_an_analysis(folder, bins, tmp_path, column
     assert any(message in str(each.message) for each in found)
 
 
+def test_templates_compare_the_recoil_of_their_data(folder, library):
+    w, generated = arrays(folder / "w.root"), ak.Array(flat_columns(Generator().w(40_000, rng=2)))
+    noise = np.random.default_rng(1).normal(0, 4, len(w))
+
+    def filled(events):
+        data = WProcessor().process(events)["events"]
+        job = TemplateProcessor(library, line_shape=SHAPE, data=data)
+        return (job.process(generated[:20_000]) + job.process(generated[20_000:]))["events"]
+
+    assert filled(w).recoil_check().passed
+    faulty = filled(ak.with_field(w, w.met_pt + noise, "met_pt"))
+    assert any("differs from that of the simulated" in each for each in faulty.notices())
+
+
+def test_a_weight_that_only_some_files_have_is_noticed(folder):
+    w, job = arrays(folder / "w.root"), WProcessor()
+    weighted = job.process(ak.with_field(w[:1000], 2.0, "genWeight"))["events"]
+    assert not weighted.notices()
+    mixed = weighted + job.process(w[1000:])["events"]
+    assert any("only 1,000 of" in each for each in mixed.notices())
+
+
 def test_a_dask_awkward_array_is_refused_with_the_way_out():
     lazy = type("Array", (), {"__module__": "dask_awkward.lib.core", "fields": ["l_pt"]})()
     with pytest.raises(InputError, match="DaskExecutor"):

@@ -73,7 +73,9 @@ def _read(passes: Sequence[tuple[Pass, Fills]], jobs: dict[int, _Job]) -> dict[i
     """Of each sample that has a piece in this place."""
     outputs = {k: _Output(None, {}, [], 0 if job.keep else math.inf) for k, job in jobs.items()}
     for position, chunks in enumerate(read_pieces([job.piece for job in jobs.values()])):
-        for (k, job), chunk in zip(jobs.items(), chunks, strict=True):
+        for (k, job), read in zip(jobs.items(), chunks, strict=True):
+            plan = job.piece.plan
+            chunk = read.from_file(job.piece.place.path, plan.met_columns if plan else ())
             (total, beside, kept, size), (function, fills) = outputs[k], passes[k]
             total = added(total, function(chunk, _number(job.number, position)))
             beside = added(beside, {name: fill(chunk.events) for name, fill in fills.items()})

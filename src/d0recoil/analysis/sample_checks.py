@@ -20,6 +20,7 @@ from d0recoil.analysis.refit_stage import tuning
 from d0recoil.analysis.run import Run, shared
 from d0recoil.analysis.settings import AnalysisSettings
 from d0recoil.checks import Finding, RecoilCheck, RecoilControl, SampleChecks, recoil_check
+from d0recoil.checks.scales import met_kinds
 from d0recoil.detector import Detector
 from d0recoil.errors import warn
 from d0recoil.events import Selection, select_w
@@ -35,7 +36,7 @@ _ROLES: dict[str, Any] = {
     "z_simulation": "Z simulation",
     "w_simulation": "W simulation",
 }
-_CONTROL_EVENTS, _CONTROL_STRIDE = 500_000, 4
+_CONTROL_EVENTS, CONTROL_STRIDE = 500_000, 4
 
 
 def _is_jagged(chunks: Chunks) -> bool:
@@ -94,6 +95,8 @@ def findings(run: Run) -> dict[str, list[Finding]]:
     for name in ("z", "w"):
         if name in checks and f"{name}_simulation" in checks:
             found[name].append(checks[name].shared_with(checks[f"{name}_simulation"]))
+    if len(met := {f"[{k}]": x.met_columns for k, x in checks.items() if x.met_columns}) > 1:
+        found[next(iter(checks))].append(met_kinds(met))
     for name, each in found.items():
         warn(*failures(checks[name], each))
     warn(built_in_notice(settings) if run.stages else None)
@@ -105,7 +108,7 @@ def explained_by_the_data(run: Run) -> AbstractContextManager[None]:
     return explained_by([w_data(run).checks, z_data(run).data.checks], run.settings.lepton_model)
 
 
-def _fast_control(
+def fast_control(
     chunks: Iterable[ak.Array],
     detector: Detector,
     recoil: RecoilModel,
@@ -126,7 +129,7 @@ def _fast_control(
 def _full_control(
     source: Any, tuning: Any, columns: tuple[str, ...], events: ak.Array
 ) -> RecoilControl:
-    tuned, _ = source.tuned(tuning, ak.to_packed(events[::_CONTROL_STRIDE]))
+    tuned, _ = source.tuned(tuning, ak.to_packed(events[::CONTROL_STRIDE]))
     selected = select_w(tuned, source.selection, radius=source.radius).events
     return RecoilControl.of(selected, source.selection, columns=columns)
 
@@ -145,7 +148,7 @@ def control(run: Run) -> RecoilCheck:
         compute = partial(samples(run)["w_simulation"].found_beside, "control", label)
         simulated = run.stage("control", compute, run.key("full templates"))
     else:
-        job = fast_source.on_generated(run, _fast_control)
+        job = fast_source.on_generated(run, fast_control)
         compute = partial(fast_source.simulation(run).run, label, job, _CONTROL_EVENTS)
         simulated = run.stage("control", compute, run.key("acceptance"))
     z_events = z_data(run).data.measured.effective_events

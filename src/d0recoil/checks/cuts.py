@@ -85,9 +85,14 @@ def _message(role: Role, need: Need, end: float, *, sharp: bool) -> str:
 
 
 def cut_findings(
-    role: Role, spectra: Mapping[str, Spectrum], needs: list[Need], detector: Detector
+    role: Role,
+    spectra: Mapping[str, Spectrum],
+    needs: list[Need],
+    detector: Detector,
+    *,
+    abrupt: bool = False,
 ) -> list[Finding]:
-    """One finding for each end of each quantity."""
+    """One finding for each end of each quantity. With ``abrupt``, only a sharp edge counts."""
     found, soft = [], []
     for need in needs:
         spectrum = spectra.get(need.quantity)
@@ -96,12 +101,15 @@ def cut_findings(
         efficiency = 1.0 if role == "generator W" else _efficiency(need.quantity, spectra, detector)
         density, tried = steepest(need, spectrum.grid, efficiency)
         (end, p_value), sharp = find_edge(spectrum, density, tried, upper=need.upper)
+        p_value = 1.0 if abrupt and not sharp else p_value
         check, passed = "upper cut" if need.upper else "lower cut", p_value >= ALARM
         message = f"There is no sign of any {check} on {need.quantity} where events are needed."
         if not passed:
             message = _message(role, need, end, sharp=sharp)
         found.append(Finding(check, need.quantity, end, p_value, passed, message))
         soft.append(not passed and not sharp)
+    if abrupt:
+        return found
     # A cut on one quantity bends the others, and naming those would lead the user astray.
     if sum(not each.passed for each in found) > sum(soft):
         found = [each for each, is_soft in zip(found, soft, strict=True) if not is_soft]

@@ -13,6 +13,7 @@ from d0recoil._typing import Floats
 from d0recoil.checks import scales
 from d0recoil.checks.cuts import cut_findings
 from d0recoil.checks.edge import Tails, tail_findings
+from d0recoil.checks.files import FileEnds
 from d0recoil.checks.finding import Finding
 from d0recoil.checks.needs import needs
 from d0recoil.checks.quantities import Role, generator_spectra, w_spectra, z_spectra
@@ -23,6 +24,7 @@ from d0recoil.errors import InputError
 from d0recoil.events import Selection
 from d0recoil.events.records import require_kind, weights
 from d0recoil.kinematics import column, components, magnitude
+from d0recoil.parsing.tally import origin
 
 _MAIN_QUANTITY = {"Z": "dilepton pT", "W": "MT", "generator": "boson mass"}
 
@@ -31,13 +33,13 @@ _MAIN_QUANTITY = {"Z": "dilepton pT", "W": "MT", "generator": "boson mass"}
 class SampleChecks:
     """What shows whether a sample is as the method assumes: make it with `of`, and merge by ``+``.
 
-    It takes less than 1 MB, however many events there are. `findings` gives the outcome.
+    It takes less than 2 MB, however many events there are. `findings` gives the outcome.
 
     Attributes
     ----------
     role, selection, counted
         As given to `of`.
-    spectra, sizes, moments, repeats
+    spectra, sizes, moments, repeats, files, met_columns
         Internal. The histograms and sums from which the findings come.
     tails
         The extreme recoils and MET of Z events.
@@ -51,6 +53,8 @@ class SampleChecks:
     moments: Floats
     tails: Tails
     repeats: Repeats
+    files: FileEnds
+    met_columns: frozenset[str]
 
     @classmethod
     def of(
@@ -105,7 +109,9 @@ class SampleChecks:
             moments = scales.met_moments(selected)
             tails = Tails.of(selected) if role[0] == "Z" else tails
         sizes["weight"] = _octaves(weight := weights(selected), weight)
-        return cls(role, selection, counted, spectra, sizes, moments, tails, Repeats.of(selected))
+        path, met_columns = origin(events)
+        parts = spectra, sizes, moments, tails, Repeats.of(selected)
+        return cls(role, selection, counted, *parts, FileEnds.of(path, spectra, tails), met_columns)
 
     def __add__(self, other: SampleChecks) -> SampleChecks:
         if (self.role, self.selection) != (other.role, other.selection):
@@ -118,6 +124,8 @@ class SampleChecks:
             moments=self.moments + other.moments,
             tails=self.tails + other.tails,
             repeats=self.repeats + other.repeats,
+            files=self.files + other.files,
+            met_columns=self.met_columns | other.met_columns,
         )
 
     def findings(self, detector: Detector, *, met_offset: bool = True) -> list[Finding]:
@@ -138,6 +146,8 @@ class SampleChecks:
         role, vertex = self.role, "detector |η|" in self.spectra
         wanted = needs(role, self.selection, detector, counted=self.counted, vertex=vertex)
         found = cut_findings(role, self.spectra, wanted, detector) + tail_findings(self.tails)
+        if all(each.passed for each in found if each.check.endswith("cut")):
+            found += self.files.findings(role, self.spectra, wanted, detector)
         if "MET" in self.sizes:
             found += scales.met_unit(self.sizes["MET"])
             found += scales.met_offset(self.moments) if met_offset else []

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+import re
+from collections.abc import Collection, Mapping
 
 import awkward as ak
 import numpy as np
@@ -22,6 +24,7 @@ _LEAST_OFFSET, _OFFSET_IN_RMS = 0.5, 0.1
 _MOST_BEYOND_TABLE, _LOW_END, _MOST_AT_LOW_END = 0.15, 0.1, 0.8
 _OUTLIER, _FEW, _FEW_SHARE = 20.0, 5, 0.005
 _PARTS, _BINS_IN_PART = 20, 8
+_NANOAOD_MET = re.compile(r"(|PF|Puppi|Deep|Calo|Chs|Tk|Trk|Raw|RawPF|RawPuppi)MET\w*_pt")
 
 
 def met_unit(sizes: Spectrum) -> list[Finding]:
@@ -159,3 +162,21 @@ def heavy_weights(sizes: Spectrum, name: str, spectrum: Spectrum) -> list[Findin
             "the weight column, and remove or cap such weights if they are faults."
         )
     return [Finding("dominant weights", "weight", largest, None, not found, message)]
+
+
+def met_kinds(columns: Mapping[str, Collection[str]]) -> Finding:
+    """Whether samples, here with their columns for MET, read one of NanoAOD's kinds of it."""
+    kinds = {
+        (match[1].removeprefix("PF"), f"{name} in {sample}")
+        for sample, names in columns.items()
+        for name in names
+        if (match := _NANOAOD_MET.fullmatch(name))
+    }
+    count, message = len({kind for kind, _ in kinds}), "No two samples name different kinds of MET."
+    if count > 1:
+        message = (
+            f"The samples have different kinds of MET: {', '.join(sorted(x for _, x in kinds))}. "
+            "The recoil of one does not describe that of another. Name the same kind for all, as "
+            'in columns = { met_pt = "PuppiMET_pt" }.'
+        )
+    return Finding("kind", "MET", count, None, count < 2, message)

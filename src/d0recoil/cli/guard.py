@@ -59,8 +59,18 @@ def _with_its_inputs(path: Path, out: Path) -> list[str]:
         parts = [path / "result.json", *path.glob("*.zip")]
         # A run that is asked to write into the folder that it starts from renews that folder.
         own = [] if os.path.realpath(path) == os.path.realpath(out) else parts
-    named = [_files_named(_content(each), each.parent, Path()) for each in parts]
-    return [*map(str, own), *(name for names in named for name in names)]
+    elif path.name in _USUAL_OUTPUTS:  # templates name no files, but the run beside them does
+        parts.append(path.with_name("result.json"))
+    named = [x for each in parts for x in _files_named(_content(each), each.parent, Path())]
+    return [*map(str, own), *named, *[str(out)] * _has_moved_here(named, out, path)]
+
+
+def _has_moved_here(named: list[str], out: Path, naming: Path) -> bool:
+    """A stored path leads nowhere once the project has moved, but its end stays the same."""
+    alike, folder = [Path(x) for x in named if Path(x).name == out.name], out.absolute().parent
+    if not alike or any(map(os.path.exists, alike)):
+        return False
+    return folder == naming.absolute().parent or any(x.parent.name == folder.name for x in alike)
 
 
 def _content(path: Path) -> Any:

@@ -177,7 +177,8 @@ def _from_collection(
     for prefix, vectors in (("met", met), ("boson", source.pop("boson", None))):
         if vectors is not None:
             source |= _transverse_columns(prefix, vectors)
-    wanted = {"pt", "eta", "phi", "px", "py", "pz", "mass", "E", "charge", "pdgId", "type"}
+    wanted = {"pt", "eta", "phi", "px", "py", "pz", "mass", "E", "charge", "pdgId"}
+    wanted |= {"type", "flavour", "flavor"}
     for field in leptons.fields:
         if (part := _VECTOR_NAMES.get(field, field)) in wanted:
             source[f"{COLLECTION}_{part}"] = leptons[field]

@@ -7,6 +7,7 @@ from collections.abc import Collection, Mapping
 
 from d0recoil.errors import InputError, warn
 from d0recoil.parsing.columns import listing
+from d0recoil.parsing.formula import Formula
 from d0recoil.parsing.layout import COLLECTION, FLAVOURS, KNOWN
 from d0recoil.parsing.naming import Names, folded
 from d0recoil.parsing.reader import Reader
@@ -32,6 +33,7 @@ _PARTNERS = {"met_pt": "met_phi", "met_phi": "met_pt", "met_px": "met_py", "met_
 WEIGHTS = ("weight", "genWeight", "mcWeight")
 _WEIGHT_LIKE = re.compile(
     r"weight|wgt|scale_?factor|(?<![gs])sf(_|$)|^(pu|pileup|evt|gen|mc)?_?wt?$|^wt?_(pu|pileup|gen|mc)$"
+    r"|trig_?sf(_|$)|^prescale$|^wt?_?nom(inal)?$"
 )
 # Variations, sums over a sample, and what NanoAOD holds beside genWeight.
 _NO_FACTOR = re.compile(
@@ -55,6 +57,20 @@ def _sibling(names: Names, theirs: str, part: str, wanted: str) -> str | None:
     return names.find(*candidates, *bare)
 
 
+def _source(names: Names, text: str, part: str) -> str | None:
+    """The column, or the one input of an expression, that is this part of some kind of MET."""
+    if found := names.find(text.removesuffix("[0]")):
+        return found
+    try:
+        inputs = set(Formula.of(text, names, "columns").inputs.values())
+    except InputError:  # It is reported where the column is needed.
+        return None
+    own = [each for each in inputs if _sibling(names, each, part, _PARTNERS[part])]
+    if len(own) > 1:
+        own = [each for each in own if "met" in folded(each)]
+    return own[0] if len(own) == 1 else None
+
+
 def _match_met(
     matched: Mapping[str, str], given: Mapping[str, str], names: Names
 ) -> dict[str, str]:
@@ -68,8 +84,7 @@ def _match_met(
                     result["sum_et"] = total
                 break
     part = next((each for each in _PARTNERS if each in given), "met_pt")
-    theirs = names.find((given.get(part) or result.get(part) or "").removesuffix("[0]"))
-    if theirs is None:  # an expression says nothing of its family
+    if (theirs := _source(names, given.get(part) or result.get(part) or "", part)) is None:
         return result
     partner = _PARTNERS[part]
     siblings = {each: _sibling(names, theirs, part, each) for each in (partner, "sum_et")}
@@ -86,17 +101,20 @@ def _match_met(
             result.pop(partner, None)  # It belongs to another MET.
         if siblings[partner] and siblings[partner] != matched.get(partner):
             result |= {ours: each for ours, each in siblings.items() if each}
+    elif part in given and siblings["sum_et"]:
+        result.setdefault("sum_et", siblings["sum_et"])
     return result
 
 
 def weight_like(names: Names, used: Collection[str | None]) -> list[str]:
     """The columns beside the ``used`` ones that look like factors of an event's weight."""
+    has_own = names.find(*WEIGHTS) is not None
     return [
         name
         for name in names.all
         if name not in used
         and _WEIGHT_LIKE.search(short := folded(name))
-        and not _NO_FACTOR.search(short)
+        and (not _NO_FACTOR.search(short) or (short == "generator_weight" and not has_own))
     ]
 
 
@@ -110,7 +128,7 @@ def match_columns(reader: Reader, names: Names) -> dict[str, str]:
             if not prefix:
                 continue
         spellings = [f"{prefix}_{each}" for each in _SYNONYMS.get(part, (part,))]
-        spellings += [f"{prefix}_pdgId"] * (ours in FLAVOURS)
+        spellings += [f"{prefix}_{x}" for x in ("pdgId", "pdg", "pid") if ours in FLAVOURS]
         found = names.find(*spellings) if prefix else names.find(ours)
         if found and not found.startswith("Photon_"):  # NanoAOD's are reconstructed, not FSR
             matched[ours] = found

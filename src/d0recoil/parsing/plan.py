@@ -26,7 +26,7 @@ from d0recoil.parsing.genpart import genpart_events, genpart_names, truth_column
 from d0recoil.parsing.layout import COLLECTION, KNOWN, Layout, find_layout
 from d0recoil.parsing.naming import Names
 from d0recoil.parsing.reader import Reader
-from d0recoil.parsing.tally import PUPPI, UNUSED, Chunk
+from d0recoil.parsing.tally import PUPPI, UNUSED, WEIGHTED, Chunk
 from d0recoil.parsing.values import UnitCheck, Units
 from d0recoil.parsing.weights import WeightColumns
 
@@ -178,10 +178,14 @@ class Plan:
         return "boson_mass" in self.columns or bool(self.truth)
 
     @property
+    def met_columns(self) -> list[str]:
+        size = self.columns.get("met_pt")
+        return list(size.inputs.values()) if size else []
+
+    @property
     def reads_puppi(self) -> bool:
         """NanoAOD v15 has no MET_pt, so its files give PUPPI's MET where older ones give PF's."""
-        size = self.columns.get("met_pt")
-        return size is not None and "puppi" in listing(size.inputs.values()).lower()
+        return any("puppi" in name.lower() for name in self.met_columns)
 
     def unused_weights(self, table: Mapping[str, Any]) -> list[str]:
         """Marks for the spare columns of numbers: one for a constant, and two for any other."""
@@ -213,6 +217,7 @@ class Plan:
             return chunk
         counts = dict.fromkeys(self.unused_weights(table), 1)
         counts |= {PUPPI: len(chunk.passed)} if self.reads_puppi else {}
+        counts |= {WEIGHTED: len(chunk.passed)} if "weight" in self.columns else {}
         return chunk._replace(counts={**chunk.counts, **counts})
 
     def _convert(self, table: Mapping[str, Any], check: UnitCheck | None) -> Chunk:

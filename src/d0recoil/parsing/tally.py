@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self, cast
 
 import awkward as ak
 
@@ -14,7 +14,9 @@ from d0recoil.errors import InputError
 from d0recoil.events.cutflow import CutFlow, count_cuts
 
 USABLE, USABLE_LEPTONS = "usable values", "usable leptons"
-UNUSED, PUPPI = "unused weight ", "puppi"  # count the chunks, and the rows, that have them
+UNUSED = "unused weight "  # counts the chunks that have one
+PUPPI, WEIGHTED = "puppi", "weighted"  # count rows
+_ORIGIN = "d0recoil.origin"
 SKIPPED = "skipped with "  # starts the name of a count, and goes on with the cause
 MIXED_MET = (
     "the files give different kinds of MET, PUPPI's and another. Name one that all have, as in "
@@ -36,6 +38,16 @@ class Chunk(NamedTuple):
         """Of records that were never columns."""
         passed, cutflow = count_cuts(len(events), None, {})
         return cls(events, cutflow, passed, {}, {})
+
+    def from_file(self, path: str | None, met_columns: Iterable[str]) -> Chunk:
+        """With the `origin` of its events, which stays with them through cuts and corrections."""
+        attrs = {_ORIGIN: (path, frozenset(met_columns))}
+        return self._replace(events=ak.Array(self.events, attrs=attrs))
+
+
+def origin(events: ak.Array) -> tuple[str | None, frozenset[str]]:
+    """The file of these events and the columns of their MET, if a pass is reading them."""
+    return cast("tuple[str | None, frozenset[str]]", events.attrs.get(_ORIGIN, (None, frozenset())))
 
 
 def added(first: Any, second: Any) -> Any:
@@ -98,6 +110,11 @@ class Tally:
         found += unused_weights_notices(counts)
         if 0 < counts[PUPPI] < rows_read(self):
             found.append(MIXED_MET)
+        if 0 < counts[WEIGHTED] < rows_read(self):
+            found.append(
+                f"only {counts[WEIGHTED]:,} of {rows_read(self):,} rows have a weight, and the "
+                'others count as 1. Give all files one, or use none with ignore = ["weight"].'
+            )
         return found
 
 
@@ -106,9 +123,10 @@ def unused_weights_notices(marks: Iterable[str]) -> list[str]:
     levels = Counter(k.rpartition("=")[0] for k in set(marks) if k.startswith(UNUSED))
     if not (names := sorted(k.removeprefix(UNUSED) for k, n in levels.items() if n > 1)):
         return []
+    product = " * ".join(dict.fromkeys(["genWeight", names[0]]))
     notice = (
         f"the weights in {', '.join(names)} are not used. Name the product of all that apply, as "
-        f'in columns = {{ weight = "genWeight * {names[0]}" }}, or none with ignore = ["weight"].'
+        f'in columns = {{ weight = "{product}" }}, or none with ignore = ["weight"].'
     )
     return [notice]
 

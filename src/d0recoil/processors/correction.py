@@ -14,6 +14,7 @@ from d0recoil.analysis.reading import request
 from d0recoil.analysis.settings import AnalysisSettings
 from d0recoil.calibration import LeptonCorrection
 from d0recoil.checks import SampleChecks
+from d0recoil.checks.scales import met_kinds
 from d0recoil.correction import CorrectionInput, RecoilCorrection
 from d0recoil.detector import Detector
 from d0recoil.errors import InputError, gathered_warnings, warn
@@ -84,7 +85,9 @@ class CorrectionOutput(Tally):
         with gathered_warnings():
             for checks in (self._checks, simulation._checks):
                 warn_of_failures(checks, self.detector, met_offset=False)
-            warn(*failures(self._checks, [self._checks.shared_with(simulation._checks)]))
+            own, other = self._checks, simulation._checks
+            met = met_kinds({"the data": own.met_columns, "the simulation": other.met_columns})
+            warn(*failures(own, [own.shared_with(other), met]))
             return fit_correction(
                 {name: fraction for name, (_, fraction) in backgrounds.items()},
                 {"provenance": {"settings": settings, "created": created}},

@@ -104,9 +104,8 @@ class Processor(ProcessorABC, Generic[Kind]):
         if not events.fields and not len(events):
             return ByDataset()
         columns = Columns(events)
-        chunk = Plan.of(self._reader(columns.dataset), self._request, columns.names).convert(
-            columns
-        )
+        plan = Plan.of(self._reader(columns.dataset), self._request, columns.names)
+        chunk = plan.convert(columns).from_file(columns.origin.get("filename"), plan.met_columns)
         return ByDataset({columns.dataset: self._fill(chunk, columns)})
 
     def postprocess(self, accumulator: ByDataset[Kind]) -> ByDataset[Kind]:

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import awkward as ak
 import numpy as np
 
 from d0recoil.analysis.passes import (
@@ -18,17 +19,20 @@ from d0recoil.analysis.passes import (
     lepton_model,
     sample_checks,
 )
+from d0recoil.analysis.sample_checks import CONTROL_STRIDE, fast_control
 from d0recoil.analysis.w_simulation import photon_notices, template_notices
-from d0recoil.checks import SampleChecks
+from d0recoil.checks import RecoilCheck, RecoilControl, SampleChecks, recoil_check
 from d0recoil.detector import Detector
 from d0recoil.errors import InputError
 from d0recoil.events import Selection
 from d0recoil.fitting import Binning, Channels, LineShape, Templates, fill_templates
 from d0recoil.kinematics import components
 from d0recoil.parsing.plan import Request
-from d0recoil.parsing.tally import Chunk, Tally
+from d0recoil.parsing.tally import Chunk, Tally, added
 from d0recoil.processors.outputs import Columns, Processor, Reader
 from d0recoil.recoil import LuminosityProfile, RecoilLibrary, RecoilModel
+
+_AS_GOOD_AS_EXACT = 1e9  # Z events, for a recoil model that was not made from any
 
 
 def portable(recoil: RecoilModel) -> RecoilModel:
@@ -69,6 +73,26 @@ def w_data(output: HistogramOutput) -> WData:
     return output
 
 
+@dataclass(frozen=True, eq=False)
+class _Control:
+    """The arguments of `recoil_check`. Only the simulated side adds up."""
+
+    data: RecoilControl
+    z_events: float
+    untested: tuple[str, ...]
+    simulated: RecoilControl | None = None
+
+    @classmethod
+    def of(cls, data: WData, recoil: RecoilModel) -> _Control:
+        library = recoil if isinstance(recoil, RecoilLibrary) else None
+        has_offset = library is not None and bool(library.conditions.names)
+        z_events = library.measured.effective_events if library else _AS_GOOD_AS_EXACT
+        return cls(data.control, z_events, () if has_offset else ("met_phi",))
+
+    def __add__(self, other: _Control) -> _Control:
+        return replace(self, simulated=added(self.simulated, other.simulated))
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class TemplateOutput(Tally):
     """One dataset's output of a `TemplateProcessor`. Outputs merge by ``+``.
@@ -93,12 +117,33 @@ class TemplateOutput(Tally):
     fsr: bool = True
     checks: SampleChecks | None = None
     detector: Detector | None = None
+    _control: _Control | None = None
+
+    def recoil_check(self, background: float = 0.0) -> RecoilCheck | None:
+        """Compare the recoil of the processor's ``data`` with that of the simulated candidates.
+
+        Parameters
+        ----------
+        background
+            The share of the data that is known to be background, which widens the tolerance.
+
+        Returns
+        -------
+        RecoilCheck or None
+            The comparisons, which ``plot()`` draws. None if the processor was given no ``data``.
+        """
+        if (given := self._control) is None or given.simulated is None:
+            return None
+        data = replace(given.data, selection=given.simulated.selection)
+        options: dict[str, Any] = {"z_events": given.z_events, "untested": given.untested}
+        return recoil_check(data, given.simulated, background=background, **options)
 
     def notices(self) -> list[str]:
-        photons = photon_notices(self, fsr=self.fsr)
+        found = photon_notices(self, fsr=self.fsr)
         if self.checks and self.detector:
-            photons += failures(self.checks, self.checks.findings(self.detector))
-        return [*super().notices(), *photons, *template_notices(self.templates)]
+            found += failures(self.checks, self.checks.findings(self.detector))
+        found += check.failures if (check := self.recoil_check()) else []
+        return [*super().notices(), *found, *template_notices(self.templates)]
 
 
 class WProcessor(Processor[HistogramOutput]):
@@ -164,8 +209,8 @@ class TemplateProcessor(Processor[TemplateOutput]):
         Chooses the random numbers.
     data
         The output of the `WProcessor` that is to be fitted. The simulation then follows its
-        luminosity and its kind of η cut, as in `Analysis`. Without it, the luminosity is the mean
-        that a library has recorded.
+        luminosity and its kind of η cut, and is compared with its recoil, as in `Analysis`. Without
+        it, the luminosity is the mean that a library has recorded.
 
     Examples
     --------
@@ -205,6 +250,7 @@ class TemplateProcessor(Processor[TemplateOutput]):
         elif made.get("mean_luminosity") is not None:
             profile = LuminosityProfile.of([made["mean_luminosity"]])
         self.detector: Detector = averaged(model, profile)
+        self._control = None if data is None else _Control.of(w_data(data), recoil)
         self.options: dict[str, Any] = {
             "line_shape": LineShape.model_validate(line_shape),
             "selection": Selection.model_validate(selection or {}),
@@ -220,5 +266,8 @@ class TemplateProcessor(Processor[TemplateOutput]):
         rng = np.random.default_rng([self.seed, table.origin.get("entrystart", 0), content])
         found = fill_templates(chunk.events, self.detector, self.recoil, rng=rng, **self.options)
         checks = sample_checks("generator W", self.options["selection"], None, False, chunk.events)
-        more = {"fsr": self._fsr, "checks": checks, "detector": self.detector}
+        more: dict[str, Any] = {"fsr": self._fsr, "checks": checks, "detector": self.detector}
+        if self._control and len(part := ak.to_packed(chunk.events[::CONTROL_STRIDE])):
+            model = self.detector, self.recoil, self.options["selection"]
+            more["_control"] = replace(self._control, simulated=fast_control([part], *model, rng))
         return TemplateOutput.of(chunk, templates=found, **more)

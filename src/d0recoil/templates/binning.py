@@ -24,6 +24,7 @@ OBSERVABLES = ("mt", "pt", "met")
 LABELS = {"mt": "Transverse mass", "pt": "Lepton pT", "met": "Missing ET"}
 N_GROUPS = 256
 MAX_BINS = 4000
+_TIE = 1e-12
 MASS_STEP = 0.05
 
 
@@ -123,7 +124,10 @@ def bins_of_w(events: ak.Array, binning: Binning, channels: Channels) -> Integer
             f"{unusable:,} W events have a momentum or weight that is not finite. Drop them first."
         )
     axes = binning.bin_width, binning.max_mt, binning.max_pt
-    bins = find_bins(mt, magnitude(*components(lepton)), magnitude(*components(met)), axes)
+    # Rounded values often lie on an edge. If all went up, the spectrum would move by half a step.
+    px, py = components(lepton)
+    nudge = np.where(px * py < -_TIE * px**2, 1 - _TIE, 1 + _TIE)
+    bins = find_bins(mt, nudge * magnitude(px, py), nudge * magnitude(*components(met)), axes)
     if not channels.names:
         return bins
     eta = detector_eta(lepton, events, applied_cuts(events).get("radius"))
