@@ -1,6 +1,6 @@
 """The false alarms of the checks of samples and of the W recoil, and what they catch.
 
-python studies/sample_checks.py {slopes,alarms,power,control,split,split_tails} [--events N]
+python studies/sample_checks.py {slopes,alarms,files,power,control,split,split_tails} [--events N]
 """
 
 from __future__ import annotations
@@ -9,7 +9,9 @@ import argparse
 import warnings
 from collections import Counter
 from collections.abc import Iterator
+from functools import reduce
 from itertools import product
+from operator import add
 from typing import Any, NamedTuple
 
 import awkward as ak
@@ -23,6 +25,7 @@ from d0recoil.checks.split import _compare
 from d0recoil.detector import Detector
 from d0recoil.events import Selection, dilepton, recoil, select_library_z, select_w
 from d0recoil.kinematics import transverse_mass
+from d0recoil.parsing.tally import Chunk
 from d0recoil.recoil import (
     BosonResponse,
     LibraryBinning,
@@ -154,6 +157,25 @@ def alarms(size: int) -> None:
             )
 
 
+def files(size: int) -> None:
+    """Sound samples that are split into files in several ways, each against its whole."""
+    rng, tried, failed = np.random.default_rng(4), Counter[str](), Counter[Any]()
+    for (name, experiment), role, share in product(EXPERIMENTS.items(), ROLES, (1, 10, 10, 100)):
+        events = experiment.events(role, size // share, rng)
+        splits = {"at random": rng.integers(10, size=len(events))}
+        splits["by jets"] = np.digitize(_jet(events), [25, 60])
+        if "data" not in role:
+            splits["by pT"] = np.digitize(events.boson.pt, [15, 50, 100])
+        if role == "generator W":
+            splits["by mass"] = np.digitize(events.boson.mass, [70, 100, 130])
+        for how, labels in splits.items():
+            parts = (Chunk.of(events[labels == k]).from_file(str(k), ()) for k in np.unique(labels))
+            whole = reduce(add, (experiment.checks(role, each.events) for each in parts))
+            tried[how] += 1
+            failed.update((name, role, how, size // share, x) for x in experiment.failed(whole))
+    print(f"Samples {dict(tried)}, alarms {dict(failed)}")
+
+
 FAULTS = {
     "W data": {
         "pT > 27": lambda e: e.lepton.pt > 27,
@@ -274,7 +296,9 @@ def split_tails(size: int) -> None:
 
 
 def main() -> None:
-    studies = {each.__name__: each for each in (slopes, alarms, power, control, split, split_tails)}
+    studies = {
+        each.__name__: each for each in (slopes, alarms, files, power, control, split, split_tails)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
     parser.add_argument("--events", type=int, default=1_000_000, help="generated for each sample")

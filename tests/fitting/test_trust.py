@@ -22,6 +22,7 @@ from d0recoil.fitting import (
     fit_mass,
     fit_width,
     scores,
+    validity,
 )
 from d0recoil.fitting.likelihood import Likelihood
 from d0recoil.recoil import ParameterizedRecoil
@@ -184,3 +185,18 @@ def test_a_histogram_that_lost_its_squared_weights(weight):
     bare = hist.Hist(counts.axes[0], data=weight * counts.values())
     with pytest.warns(AnalysisWarning, match="no variances of its own"):
         fit_mass(bare, toy.large_templates())
+
+
+def test_integer_weights_show_in_the_scatter_of_the_bins():
+    rng, templates = np.random.default_rng(4), toy.large_templates()
+    spectrum = templates.at("mt")
+    shape = spectrum.values() / spectrum.values().sum()
+    x = spectrum.axes[0].centers
+    peak = (x > 50) * np.where(x < 78, np.exp((x - 78) / 12), 1 / (1 + ((x - 78) / 4) ** 3))
+    for height in 3.0 ** np.arange(17):  # a cut, a sharp peak and a long tail, with no weights
+        counts = hist.Hist(spectrum.axes[0], data=rng.poisson(height * peak))
+        assert not validity._lost_its_weights(counts)
+        assert not validity._lost_its_weights(counts[:: hist.rebin(4)])
+    prescaled = rng.poisson(10_000 * shape) + 10 * rng.poisson(10_000 * shape)
+    with pytest.warns(AnalysisWarning, match="no variances of its own"):
+        fit_mass(hist.Hist(spectrum.axes[0], data=prescaled), templates)

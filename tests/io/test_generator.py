@@ -147,11 +147,13 @@ def test_a_truncated_file_is_an_error(tmp_path, write):
         ("</event>", "\n#pdf 1 2\n<mgrwt>\n<rscale> 0 1</mgrwt>\n</event>"),
         ("\n", "\r\n"),
         ("E+", "D+"),
+        ("E+01", "+001"),
         (" 0 9\n", " 0. 9. 7 more\n"),
     ],
 )
 def test_lhe_is_not_xml(tmp_path, old, new):
     path = lhe_file(tmp_path, tails=[""] * 2)
+    assert old in path.read_text()
     path.write_bytes(2 * path.read_text().replace(old, new).encode("latin1"))  # as cat joins files
     events, _ = gather(read_generator(Sample(files=path), chunk_size=3))
     assert (events.l1.px.to_list(), events.weight.to_list()) == ([40] * 4, [1.5] * 4)

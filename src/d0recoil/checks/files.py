@@ -20,7 +20,6 @@ from d0recoil.parsing.columns import listing
 
 _FILES = 100  # a cut belongs to a whole data set, so it shows in a random choice of files
 _BINS = 82  # at each end of a spectrum
-_TRUTH = ("boson pT", "boson mass")
 
 
 def _outer(counts: Floats) -> Floats:
@@ -95,13 +94,11 @@ class FileEnds:
         self, role: Role, whole: Mapping[str, Spectrum], needs: list[Need], detector: Detector
     ) -> Iterator[tuple[str, Finding]]:
         for path, ends in self.files.items():
-            wanted = [x for x in needs if x.quantity in _TRUTH or _is_alike_in_all_files(role, x)]
-            wanted = [x for x in wanted if x.quantity in ends.outer]
-            found = [ends.test(role, x, whole[x.quantity].grid, detector) for x in wanted]
-            if not all(each.passed for each in found if each.quantity in _TRUTH):
-                continue  # a slice in the boson's pT or mass has other leptons too
-            for each in (each for each in found if each.quantity not in _TRUTH):
-                if each.passed or not self._goes_on_elsewhere(each, whole[each.quantity].grid):
+            for need in (x for x in needs if x.quantity in ends.outer):
+                if not _is_alike_in_all_files(role, need):
+                    continue
+                each = ends.test(role, need, grid := whole[need.quantity].grid, detector)
+                if each.passed or not self._goes_on_elsewhere(each, grid):
                     yield path, each
             if role == "Z data":
                 yield from ((path, each) for each in tail_findings(ends.tails))

@@ -8,6 +8,7 @@ from typing import Any
 import hist
 import numpy as np
 
+from d0recoil._typing import Floats
 from d0recoil.errors import warn
 from d0recoil.fitting.results import chi2_probability
 from d0recoil.templates.templates import Templates, other_cuts
@@ -17,6 +18,7 @@ from d0recoil.templates.templates import Templates, other_cuts
 _BEYOND_CHANCE, _GROSS_MISFIT, _GROSS_RATIO = 1e-6, 0.1, 30.0
 # A parabola describes a likelihood whose Minos errors are both this near to Hesse's.
 _PARABOLIC = 0.1
+_FOURTH_DIFFERENCE = np.array([1, -4, 6, -4, 1])
 
 
 def misfit(chi2: float, deviance: float, ndf: int, events: float) -> str | None:
@@ -62,4 +64,14 @@ def _lost_its_weights(data: Any) -> bool:
     counts = values[values != 0]
     # Ten counts share a factor once in a thousand times, and twenty once in a million.
     common = len(counts) >= 20 and np.gcd.reduce(counts.astype(np.int64)) > 1
-    return bool(common or np.any(counts % 1) or np.any(counts < 0))
+    return bool(common or np.any(counts % 1) or np.any(counts < 0) or _scatters_too_much(values))
+
+
+def _scatters_too_much(values: Floats) -> bool:
+    """Integer weights, such as prescales, show as more than Poisson noise between neighbours."""
+    runs = values[: len(values) // 5 * 5].reshape(-1, 5, *values.shape[1:])
+    runs = np.moveaxis(runs, 1, -1).reshape(-1, 5)
+    # In fuller bins the spectrum's own curvature would show, and the cap allows for its edges.
+    runs, difference = runs[(runs.min(axis=1) >= 10) & (runs.max(axis=1) < 1e4)], _FOURTH_DIFFERENCE
+    squares = np.minimum((runs @ difference) ** 2 / (runs @ difference**2), 9)
+    return len(runs) >= 8 and chi2_probability(squares.sum(), len(runs)) < _BEYOND_CHANCE

@@ -75,10 +75,9 @@ def _numbers(lines: Sequence[str], columns: Sequence[int] | None) -> Floats:
         return np.empty((0, len(columns or ())))
     try:
         table = np.loadtxt(lines, usecols=columns, ndmin=2, comments=None)
-    except ValueError:  # Fortran may write 1.5D+00
-        table = np.loadtxt(
-            [line.upper().replace("D", "E") for line in lines], usecols=columns, ndmin=2
-        )
+    except ValueError:  # Fortran may write 1.5D+00, and 1.5-100 where the exponent has no room
+        plain = [re.sub(r"[Dd]|(?<=\d)(?=[+-]\d{3}\b)", "E", line) for line in lines]
+        table = np.loadtxt(plain, usecols=columns, ndmin=2)
     if len(table) != len(lines):
         raise ValueError("a line is blank")
     return table
