@@ -124,6 +124,32 @@ def test_the_row_of_the_scale_is_its_error_times_the_mass(sections, stages, nomi
     assert row(nominal, "lepton_scale")[0] == pytest.approx(80.4e3 * found["scale_error"], rel=0.25)
 
 
+def lighter_z(table):
+    """Weights from the real Z to one of 91 GeV with a fixed width."""
+    square = table["boson_mass"] ** 2
+    real = (square - 91.1876**2) ** 2 + (square * 2.4952 / 91.1876) ** 2
+    made = (square - 91.0**2) ** 2 + (91.0 * 2.4952) ** 2
+    return table | {"weight": table["weight"] * real / made}
+
+
+@pytest.mark.parametrize("true_mass", [True, False])
+def test_the_scale_does_not_depend_on_the_simulations_z_mass(sections, stages, nominal, true_mass):
+    lighter = rewritten(sections, "z_simulation", "lighter", lighter_z)
+    if not true_mass:
+        lighter = without(lighter, "boson_mass", "z_simulation")
+    declared = changed(lighter, z_simulation={"mass": 91.0, "line_shape": "fixed"})
+    right, found, undeclared = (
+        each.to_dict()["scale"]
+        for each in (
+            fitted(sections, lepton_calibration, stages),
+            fitted(declared, lepton_calibration),
+            fitted(lighter, lepton_calibration),
+        )
+    )
+    assert undeclared / right == pytest.approx(91.1876 / np.hypot(91.0, 2.4952), abs=1e-4)
+    assert found == pytest.approx(right, abs=1e-4)  # a fixed width alone is 4e-4
+
+
 def with_stage(sections, stages, name, value, **changes):
     """The fits if this stage had given this value."""
     known = {k: v for k, v in stages.items() if "full" not in k}

@@ -35,11 +35,12 @@ SIZE = 150_000
 class Toy:
     """Bosons of gamma-distributed pT, and leptons with heavy-tailed errors."""
 
-    def __init__(self, size, seed, mass=None):
+    def __init__(self, size, seed, mass=None, power=0):
         rng = np.random.default_rng(seed)
         if mass is None:
             mass = 91.19 + 1.25 * np.tan(rng.uniform(-1.53, 1.53, size))
         self.boson_pt, rapidity = rng.gamma(2, 6, size), rng.normal(0, 1, size)
+        self.boson_pt *= (mass / 91.19) ** power
         mt = np.hypot(mass, self.boson_pt)
         boson = np.array([self.boson_pt, 0 * mt, mt * np.sinh(rapidity)])
         energy, rest = mt * np.cosh(rapidity), rng.normal(size=(3, size))
@@ -104,6 +105,15 @@ def test_the_scale_is_found_by_signed_eta_beside_the_resolution(fitted):
     assert fitted.shares @ (fitted.scale - true) == pytest.approx(0, abs=5e-5)
     assert fitted.to_dict()["variance"] == pytest.approx(0.015**2, rel=0.04)
     assert fitted.for_data.changes_nothing
+
+
+def test_a_step_in_the_scale_gets_an_edge_and_fakes_no_offset(toy, plain):
+    edges = calibrate_leptons(plain, plain).eta_edges
+    step = 1.0
+    assert np.abs(edges - step).min() > 0.1
+    found = calibrate_leptons(peaks(toy.events(1 - 0.01 * (np.abs(toy.eta) > step))), plain)
+    assert np.abs(found.eta_edges - step).min() < 0.01
+    assert found.offset == pytest.approx(0, abs=0.007)  # 0.02 without that edge
 
 
 def test_better_data_are_smeared_to_match(toy, plain):
@@ -266,6 +276,19 @@ def test_the_weights_variations_have_the_right_size(toy):
     error = np.log(pt).std() * np.sqrt(np.sum(1 / np.array(found.events)))
     assert np.linalg.norm(list(shifts.values())) == pytest.approx(error, rel=0.12)
     assert abs(np.log(found.to_dict()["hardness"])) < 3 * error
+
+
+@pytest.mark.parametrize("power", [0, 1])
+def test_the_weights_leave_the_line_shape_alone_if_heavier_bosons_are_harder(power):
+    rng = np.random.default_rng(6)
+    toy = Toy(SIZE, 5, rng.uniform(60, 140, SIZE), power)
+    data = spectrum(toy.events(weight=harder(toy.boson_pt, 1.2)))
+    found = fit_boson_pt(data, spectrum(toy.events(), truth=True))
+    assert found.power == pytest.approx(power, abs=0.08)
+    pt = rng.gamma(2, 6, 20_000)
+    light, heavy = (found.weights(pt * (m / 80) ** power, mass=m + 0 * pt) for m in (80, 120))
+    assert heavy.mean() / light.mean() == pytest.approx(1, abs=0.01)
+    assert power == 0 or found.weights(1.5 * pt).mean() / light.mean() > 1.1
 
 
 def test_few_events_give_tame_weights_and_bad_ones_are_refused(toy, simulated):

@@ -17,7 +17,8 @@ from d0recoil.analysis.data_stage import z_data
 from d0recoil.analysis.detector_stage import detector_calibration, detector_for, over_fast_z
 from d0recoil.analysis.run import Run, shared
 from d0recoil.calibration import BosonPtWeights
-from d0recoil.events.records import Boson
+from d0recoil.errors import holding_warnings
+from d0recoil.events.records import Boson, true_mass
 from d0recoil.fitting import WeightVariation
 from d0recoil.kinematics import components, magnitude
 
@@ -43,16 +44,14 @@ class BosonPt(NamedTuple):
 
     def with_factors(self, events: ak.Array, boson: Boson) -> ak.Array:
         """With a column for each of `variations`."""
-        pt = magnitude(*components(events["boson"]))
+        true = magnitude(*components(events["boson"])), boson, true_mass(events)
         varied, sources = (
-            self.weights.variations(pt, boson),
+            self.weights.variations(*true),
             [*self.weights.sources(boson).values()],
         )
         columns = {name: varied[:, np.equal(sources, name)] for name in set(sources)}
-        columns |= {
-            with_more(k): x.weights(pt, boson)[:, None] for k, x in self.backgrounds.items()
-        }
-        nominal = self.weights.weights(pt, boson)[:, None]
+        columns |= {with_more(k): x.weights(*true)[:, None] for k, x in self.backgrounds.items()}
+        nominal = self.weights.weights(*true)[:, None]
         for name, values in columns.items():
             events = ak.with_field(events, values / nominal, name)
         return events
@@ -82,10 +81,10 @@ def boson_pt(run: Run) -> BosonPt | None:
         raised = {
             x.name: x.fraction + x.uncertainty for x in settings.z_backgrounds if x.uncertainty
         }
-        return BosonPt(
-            fit_spectrum(run, simulated),
-            {name: fit_spectrum(run, simulated, {name: x}) for name, x in raised.items()},
-        )
+        nominal = fit_spectrum(run, simulated)
+        with holding_warnings():  # they would repeat the nominal fit's
+            varied = {name: fit_spectrum(run, simulated, {name: x}) for name, x in raised.items()}
+        return BosonPt(nominal, varied)
 
     return run.stage("boson pT", fit, inputs)
 

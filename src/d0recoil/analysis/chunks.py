@@ -18,7 +18,7 @@ from d0recoil.io import Sample
 from d0recoil.io.reading import CHUNK_SIZE
 from d0recoil.io.survey import Piece, Place, read_pieces, report, survey
 from d0recoil.parsing.plan import Request
-from d0recoil.parsing.tally import Chunk, Tally, added
+from d0recoil.parsing.tally import Chunk, Tally, added, origin
 
 # From a chunk, and a number that no other chunk has, to a result that merges by +.
 Pass = Callable[[Chunk, int], Any]
@@ -38,7 +38,7 @@ class After:
         events = chunk.events
         for step in filter(None, self.steps):
             events = step(events)
-        return self.function(chunk._replace(events=events), number)
+        return self.function(chunk._replace(events=events).from_file(*origin(chunk.events)), number)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

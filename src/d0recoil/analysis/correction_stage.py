@@ -32,7 +32,7 @@ from d0recoil.calibration import BosonPtWeights, LeptonCorrection, ZSpectrum, fi
 from d0recoil.correction import CorrectionInput, RecoilCorrection, build_correction
 from d0recoil.correction.weights import ConditionWeights
 from d0recoil.errors import holding_warnings
-from d0recoil.events.records import Boson, weights
+from d0recoil.events.records import Boson, true_mass, weights
 from d0recoil.kinematics import components, magnitude
 from d0recoil.recoil import Conditions
 
@@ -59,7 +59,9 @@ class Tuning:
             weight = weight * self.conditions(
                 true, self.conditions.model.conditions.of_events(events)
             )
-        return weight * self.boson_pt.weights(magnitude(*true), boson) if self.boson_pt else weight
+        if self.boson_pt:
+            weight = weight * self.boson_pt.weights(magnitude(*true), boson, true_mass(events))
+        return weight
 
     def corrected(self, events: ak.Array, recoil: ak.Array) -> ak.Array:
         """The recoil of these events. It marks the ``extrapolated``, for the caller to count."""

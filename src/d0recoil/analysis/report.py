@@ -97,7 +97,8 @@ def _figures(result: Any) -> Iterator[tuple[str, Figure]]:
             yield f"channels_{name}", figure
     for name, fit in result.w_like.items():
         if fit.data is not None and fit.prediction is not None:
-            plotting.plot_fit(fit, fit_axes(figure := _blank(7, 6)))
+            top, _ = plotting.plot_fit(fit, fit_axes(figure := _blank(7, 6)))["axes"]
+            top.set_title(top.get_title("left").replace("M_W", "M_Z"), loc="left")
             yield f"w_like_{name}", figure
     if lepton := result.calibration.get("lepton"):
         figure = _blank(12, 9, 2, 2)

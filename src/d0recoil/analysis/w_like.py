@@ -142,7 +142,7 @@ def _from_full_simulation(run: Run, source: Reconstructed) -> tuple[Templates, d
         source, as_w=hiding, line_shape=settings.z_simulation.shape if known else source.line_shape
     )
     made = full_source.fill(run, source, chunks, {})
-    warn(check_line_shape(made) if known else None)
+    warn(check_line_shape(made) if known and not settings.moves_leptons else None)
     return made, full_source.vary(run, source, chunks, made, replicas(run))
 
 

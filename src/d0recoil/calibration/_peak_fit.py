@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -19,13 +20,15 @@ from d0recoil.calibration.z_peaks import (
     eta_edges,
     mass_edges,
 )
-from d0recoil.errors import InputError, warn
+from d0recoil.errors import InputError, holding_warnings, warn
 from d0recoil.fitting.results import chi2_probability
 from d0recoil.simulation.spectra import Z_MASS
 
 _MIN_EVENTS, _MIN_IN_CELL, _MIN_FOR_CLASSES = 100, 50, 2000
 _EVENTS_FOR_BINS = 1500  # times the square of their number
 _MIN_SIGNED = 6
+# A step within a bin would pass for an offset, since the opening angle goes with η.
+_SIGNIFICANT_STEP, _LEAST_SHARE, _USUAL_OFFSET_ERROR = 3.5, 0.01, 0.1
 _MAX_STEPS, _TOLERANCE = 40, 0.01  # the latter in standard deviations
 _LONGEST_STEP = (np.inf, 0.01, 3e-4)  # of a cell's tilt, shift and variance
 # Parton densities, the boson's pT and efficiencies tilt the spectrum by m to some power. A tilt
@@ -52,7 +55,10 @@ def _events(data: ZPeaks, simulation: ZPeaks) -> float:
 
 
 def choose_bins(data: ZPeaks, simulation: ZPeaks) -> EtaBins:
-    """Bins that hold about equally many leptons, the same on both sides of η = 0."""
+    """Bins of about equally many leptons, halved where the scale is not the same all over one.
+
+    They are the same on both sides of η = 0.
+    """
     count, half = int(np.sqrt(_events(data, simulation) / _EVENTS_FOR_BINS)), ETA_CELLS // 2
     is_signed = count >= _MIN_SIGNED
     count = int(np.clip(count // 2 if is_signed else count, 1, half))
@@ -66,10 +72,47 @@ def choose_bins(data: ZPeaks, simulation: ZPeaks) -> EtaBins:
             ends.append(int(last) + 1)
     cells = eta_edges(data.selection)
     outer = min(data.selection.lepton_eta, cells[half + 1 + np.argmax(below > 1 - 1e-9)])
-    edges, centres = np.append(cells[half:][ends], outer), (cells[1:] + cells[:-1]) / 2
-    if is_signed:
-        edges = np.append(-edges[:0:-1], edges)
-    return EtaBins(edges, np.searchsorted(edges[1:-1], centres if is_signed else np.abs(centres)))
+    centres = (cells[1:] + cells[:-1]) / 2
+
+    def bins_from(ends: list[int]) -> EtaBins:
+        edges = np.append(cells[half:][ends], outer)
+        if is_signed:
+            edges = np.append(-edges[:0:-1], edges)
+        place = centres if is_signed else np.abs(centres)
+        return EtaBins(edges, np.searchsorted(edges[1:-1], place))
+
+    while middles := _middles(ends, below):
+        finer = bins_from(sorted(ends + middles))
+        steps = _steps(data, simulation, finer)
+        if not (needed := [each for each in middles if cells[half + each] in steps]):
+            break
+        ends = sorted(ends + needed)
+    return bins_from(ends)
+
+
+def _middles(ends: list[int], below: Floats) -> list[int]:
+    """For each bin that can be halved, the first cell of its outer half."""
+    shares, found = np.append(0, below), []
+    for start, stop in pairwise([*ends, len(below)]):
+        inner = shares[start : stop + 1]
+        smaller = np.minimum(inner - inner[0], inner[-1] - inner)
+        if smaller.max() > _LEAST_SHARE:
+            found.append(start + int(smaller.argmax()))
+    return found
+
+
+def _steps(data: ZPeaks, simulation: ZPeaks, bins: EtaBins) -> set[float]:
+    """The abs(η) of the edges across which the scale differs significantly."""
+    try:
+        with holding_warnings():
+            found = fit_peaks(data, simulation, bins, 0.0, _USUAL_OFFSET_ERROR)
+    except InputError:  # too few events for these bins, or a fault that the real fit will name
+        return set()
+    size = len(found.scale)
+    across = np.diff(np.eye(size), axis=0)
+    variances = np.diag(across @ found.covariance[:size, :size] @ across.T)
+    pulls = across @ np.log(found.scale) / np.sqrt(variances)
+    return set(np.abs(bins.edges[1:-1])[np.abs(pulls) > _SIGNIFICANT_STEP])
 
 
 def _window(peaks: ZPeaks, other: ZPeaks, name: str) -> tuple[int, int]:

@@ -8,8 +8,8 @@ import numpy as np
 
 from d0recoil._typing import Floats, Integers
 from d0recoil.calibration._peak_fit import warn_if_poor
-from d0recoil.calibration.boson_spectra import BINS, CENTRES, EDGES, ZSpectrum
-from d0recoil.calibration.boson_weights import BosonPtWeights
+from d0recoil.calibration.boson_spectra import BINS, CENTRES, EDGES, ZSpectrum, power_of_mass
+from d0recoil.calibration.boson_weights import SCALING_ERROR, BosonPtWeights
 from d0recoil.errors import InputError, warn
 from d0recoil.recoil.spline import basis, roughness
 
@@ -23,6 +23,7 @@ _MODES = 8
 _MAX_STEPS, _LONGEST_STEP = 100, 0.7
 _BORROWED = 50  # events, with which a bin leans on the whole sample's spread of weights
 _LARGE_WEIGHT = 5.0
+_POWER_FROM_CUTS = 0.05  # what a cut on the dilepton mass in the files can add
 
 
 class _Fit(NamedTuple):
@@ -149,7 +150,12 @@ def fit_boson_pt(
     best = fits[int(np.argmin(np.add(chi2, [each.cost for each in fits])))]
     logarithm = design @ best.coefficients
     logarithm -= np.log(spectrum @ np.exp(logarithm))
+    # A small simulation tells little, and the scaling from Z to W stands in.
+    power, variance = power_of_mass(simulation)
+    known = SCALING_ERROR**2 / (SCALING_ERROR**2 + variance)
     found = BosonPtWeights(
+        power=mass_scaling + known * (power - mass_scaling),
+        power_error=float(np.hypot(SCALING_ERROR * np.sqrt(1 - known), _POWER_FROM_CUTS)),
         logarithm=logarithm,
         modes=_modes(best.covariance, design, spectrum * np.exp(logarithm)),
         spectrum=spectrum,

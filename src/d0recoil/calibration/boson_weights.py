@@ -16,8 +16,9 @@ from d0recoil.fitting.results import chi2_probability
 from d0recoil.kinematics import column
 from d0recoil.simulation.spectra import Z_MASS
 
-MASS_RATIO = Z_MASS / 80.4
-_SCALING_ERROR = 0.5  # of the power of the mass
+_W_MASS = 80.4
+MASS_RATIO = Z_MASS / _W_MASS
+SCALING_ERROR = 0.5  # of the power of the mass
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,6 +38,8 @@ class BosonPtWeights:
         In GeV. Beyond it the events run out, and the weight keeps its value.
     mass_scaling, transfer
         As given to `fit_boson_pt`.
+    power, power_error
+        Along the line shape, the simulated Z's typical pT grows as its mass to this power.
     chi2, ndf
         The goodness of fit in the dilepton pT. The smoothing makes ``ndf`` a fraction.
     events
@@ -52,6 +55,8 @@ class BosonPtWeights:
     last_pt: float
     mass_scaling: float
     transfer: float
+    power: float
+    power_error: float
     chi2: float
     ndf: float
     events: tuple[float, float]
@@ -78,7 +83,8 @@ class BosonPtWeights:
         """
         found = {f"Z spectrum {n + 1}": "boson_pt_statistics" for n in range(self.modes.shape[1])}
         if boson == "W":
-            found |= dict.fromkeys(("W harder than Z", "scaling with mass"), "boson_pt_transfer")
+            assumed = "W harder than Z", "scaling with mass", "scaling off the peak"
+            found |= dict.fromkeys(assumed, "boson_pt_transfer")
         return found
 
     @cached_property
@@ -97,7 +103,7 @@ class BosonPtWeights:
         tilt -= share @ tilt
         harder = z[:, :1] + (self.transfer * tilt / (share @ (tilt * np.log(CENTRES))))[:, None]
         w = at(self.mass_scaling, np.hstack([z, harder]))
-        w = np.hstack([w, at(self.mass_scaling + _SCALING_ERROR, z[:, :1])])
+        w = np.hstack([w, at(self.mass_scaling + SCALING_ERROR, z[:, :1])])
         return {"Z": np.exp(z), "W": np.exp(w)}
 
     def _table(self, boson: Boson) -> Floats:
@@ -105,7 +111,7 @@ class BosonPtWeights:
             raise InputError(f'The boson is "W" or "Z", but {boson!r} was given.')
         return self._tables[boson]
 
-    def weights(self, pt: Any, boson: Boson = "W") -> Floats:
+    def weights(self, pt: Any, boson: Boson = "W", mass: Any = None) -> Floats:
         """The factor on each simulated event's weight.
 
         Parameters
@@ -114,15 +120,18 @@ class BosonPtWeights:
             The true boson's pT before FSR, in GeV.
         boson
             "W" or "Z".
+        mass
+            The true mass of each W boson, in GeV. Without it they all count as on the peak, which
+            biases the width if the simulation's heavier bosons are harder.
 
         Returns
         -------
         numpy.ndarray
             The factor on each event's weight.
         """
-        return _look_up(self._table(boson)[:, :1], column(pt))[:, 0]
+        return _look_up(self._table(boson)[:, :1], _on_peak(pt, boson, mass, self.power))[:, 0]
 
-    def variations(self, pt: Any, boson: Boson = "W") -> Floats:
+    def variations(self, pt: Any, boson: Boson = "W", mass: Any = None) -> Floats:
         """Alternatives to `weights`, with the same arguments.
 
         Parameters
@@ -131,6 +140,9 @@ class BosonPtWeights:
             The true pT of each boson, in GeV.
         boson
             "W" or "Z".
+        mass
+            The true mass of each W boson, in GeV. Without it they all count as on the peak, which
+            biases the width if the simulation's heavier bosons are harder.
 
         Returns
         -------
@@ -138,7 +150,12 @@ class BosonPtWeights:
             (event, variation), in the order of `sources`. Each column replaces `weights`, and is
             one standard deviation. They are independent, so their shifts add in quadrature.
         """
-        return _look_up(self._table(boson)[:, 1:], column(pt))
+        table = self._table(boson)
+        found = _look_up(table[:, 1:], _on_peak(pt, boson, mass, self.power))
+        if boson == "Z":
+            return found
+        steeper = _on_peak(pt, boson, mass, self.power + self.power_error)
+        return np.hstack([found, _look_up(table[:, :1], steeper)])
 
     def to_dict(self) -> dict[str, Any]:
         """The numbers, ready for JSON. ``hardness`` is the factor on the geometric mean of pT."""
@@ -156,6 +173,8 @@ class BosonPtWeights:
             "beyond": float(self.spectrum[self.last_pt < CENTRES].sum()),
             "mass_scaling": self.mass_scaling,
             "transfer": self.transfer,
+            "power": self.power,
+            "power_error": self.power_error,
             "chi2": self.chi2,
             "ndf": self.ndf,
             "p_value": chi2_probability(self.chi2, max(self.ndf, 1)),
@@ -193,6 +212,13 @@ class BosonPtWeights:
 
     def __repr__(self) -> str:
         return self.summary()
+
+
+def _on_peak(pt: Any, boson: Boson, mass: Any, power: float) -> Floats:
+    """A W's pT if it had the usual mass. Weights in that leave the line shape as it is."""
+    if boson == "Z" or mass is None:
+        return column(pt)
+    return np.asarray(column(pt) * (_W_MASS / np.maximum(column(mass), 1.0)) ** power)
 
 
 def _look_up(table: Floats, pt: Floats) -> Floats:

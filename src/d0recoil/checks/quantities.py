@@ -11,7 +11,7 @@ import numpy as np
 from d0recoil._typing import Booleans, Floats
 from d0recoil.checks.spectrum import Grid, Spectrum, coarse_asinh
 from d0recoil.events import Selection
-from d0recoil.events.records import dilepton, invariant_mass, weights
+from d0recoil.events.records import dilepton, invariant_mass, true_mass, weights
 from d0recoil.kinematics import column, components, field, magnitude
 
 Role: TypeAlias = Literal["Z data", "W data", "generator W", "Z simulation", "W simulation"]
@@ -50,11 +50,7 @@ def _true_boson(events: ak.Array) -> dict[str, Floats]:
     if "boson" not in events.fields:
         return {}
     found = {"boson pT": _size(events["boson"])}
-    if "boson_mass" in events.fields:
-        found["boson mass"] = column(events["boson_mass"])
-    elif "pz" in events["boson"].fields:
-        found["boson mass"] = invariant_mass(events["boson"])
-    return found
+    return found if (mass := true_mass(events)) is None else found | {"boson mass": mass}
 
 
 def _spectra(

@@ -107,9 +107,9 @@ class Repeats:
         message = "There is no sign of events that stand in both samples."
         if p_value < ALARM:
             message = (
-                f"About {share:.0%} of the events of the smaller sample have a duplicate in the "
-                "other, with the same lepton and MET. The samples must be independent: check "
-                "their lists of files."
+                f"Data and simulation overlap: about {share:.0%} of the events of the smaller "
+                "sample have a duplicate in the other, with the same lepton and MET. The samples "
+                "must be independent: check their lists of files."
             )
         return Finding("shared events", "events", share, p_value, p_value >= ALARM, message)
 

@@ -155,6 +155,14 @@ def hide_lepton(z: ak.Array, hidden: str) -> ak.Array:
     return record("W", lepton=lepton, met=momenta(px=px, py=py), l_charge=charge, **own)
 
 
+def true_mass(events: ak.Array) -> Floats | None:
+    """That of the true boson, if the events have it."""
+    if "boson_mass" in events.fields:
+        return column(events["boson_mass"])
+    known = "boson" in events.fields and "E" in events["boson"].fields
+    return invariant_mass(events["boson"]) if known else None
+
+
 def invariant_mass(vectors: ak.Array) -> Floats:
     """The mass of a record's Cartesian four-vectors."""
     px, py = components(vectors)

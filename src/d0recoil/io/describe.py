@@ -34,6 +34,7 @@ _RESOLUTIONS = {"muon": "constant = 0.015", "electron": "constant = 0.015, sampl
 _Z_SHAPE = {
     "mass": Stated(Z_MASS, "GUESS: the Z mass that these files were generated with"),
     "width": Stated(Z_WIDTH, "GUESS: and their width"),
+    "line_shape": _LINE_SHAPE["line_shape"],
 }
 _CONDITIONS = {
     "npv": 'conditions = ["npv"]  # GUESS: the recoil varies smoothly with the vertex count',

@@ -40,7 +40,7 @@ class Chunk(NamedTuple):
         return cls(events, cutflow, passed, {}, {})
 
     def from_file(self, path: str | None, met_columns: Iterable[str]) -> Chunk:
-        """With the `origin` of its events, which stays with them through cuts and corrections."""
+        """With the `origin` of its events, which stays with them through cuts."""
         attrs = {_ORIGIN: (path, frozenset(met_columns))}
         return self._replace(events=ak.Array(self.events, attrs=attrs))
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from iminuit import Minuit
@@ -84,7 +84,11 @@ def check_line_shape(templates: Templates) -> str | None:
     str or None
         A message if the mass or width is off by over 10 MeV, by five standard deviations.
     """
-    declared, histogram = templates.line_shape, templates.generated_mass
+    return check_masses(templates.generated_mass, templates.line_shape)
+
+
+def check_masses(histogram: Any, declared: LineShape) -> str | None:
+    """`check_line_shape` for a weighted histogram on the `mass_axis`."""
     values, variances = histogram.values(flow=True), np.asarray(histogram.variances(flow=True))
     if values.sum() <= 0 or values.sum() ** 2 < 50 * variances.sum():
         return None
