@@ -147,6 +147,18 @@ MUTATIONS = {
         "CENTRES / MASS_RATIO**power",
         "calibration/test_z_calibration.py -k weight",
     ),
+    "boson pT weighted as if every W were on the peak": Mutation(
+        "calibration/boson_weights.py",
+        "1.0)) ** power)",
+        "1.0)) ** 0)",
+        "calibration/test_z_calibration.py -k line_shape_alone",
+    ),
+    "Z simulation left with its own line shape": Mutation(
+        "analysis/lepton_stage.py",
+        "made)(Z_MASS, Z_WIDTH)",
+        "made)(made.mass, Z_WIDTH)",
+        "analysis/test_full_chain.py -k simulations_z_mass",
+    ),
     "photons not handed back after the correction": Mutation(
         "correction/correction.py",
         "ux, uy = ux + x, uy + y",

@@ -132,8 +132,9 @@ def lighter_z(table):
     return table | {"weight": table["weight"] * real / made}
 
 
+@pytest.mark.usefixtures("nominal")
 @pytest.mark.parametrize("true_mass", [True, False])
-def test_the_scale_does_not_depend_on_the_simulations_z_mass(sections, stages, nominal, true_mass):
+def test_the_scale_does_not_depend_on_the_simulations_z_mass(sections, stages, true_mass):
     lighter = rewritten(sections, "z_simulation", "lighter", lighter_z)
     if not true_mass:
         lighter = without(lighter, "boson_mass", "z_simulation")
