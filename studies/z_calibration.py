@@ -205,9 +205,9 @@ def boson_pt(size: int) -> None:
                 "no weights": true - fits_with(np.ones(len(w_pt))),
                 "weights": true - fits_with(fit.weights(w_pt)),
                 "weights, with mass_scaling = 0": true - fits_with(matched.weights(w_pt)),
-                "quoted: statistics": np.linalg.norm(shifts[:-2], axis=0),
-                "quoted: W harder": np.abs(shifts[-2]),
-                "quoted: scaling": np.abs(shifts[-1]),
+                "quoted: statistics": np.linalg.norm(shifts[:-3], axis=0),
+                "quoted: W harder": np.abs(shifts[-3]),
+                "quoted: scaling": np.abs(shifts[-2]),
             }.items():
                 found.setdefault(f"{label}; {name}", []).append(value)
     print(fit.summary())
