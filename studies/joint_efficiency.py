@@ -21,14 +21,11 @@ from electron import FLAT, FLAT_MASS, ON_PEAK, fit_values
 
 from d0recoil.analysis.workers import open_workers
 from d0recoil.calibration import measure_efficiency, measure_window
-from d0recoil.calibration._tables import Term, fit_tables
-from d0recoil.calibration.efficiency import _POINTS, _SLOPE_POINTS, _joined, _softness
-from d0recoil.calibration.photons import SOFT_PHOTON, near_photon_pt
-from d0recoil.calibration.response import _PT_POINTS, _pt_efficiency
-from d0recoil.detector import Detector, Efficiency, Window
-from d0recoil.events import Selection, recoil, select_library_z, select_w
-from d0recoil.events.selection import detector_eta
-from d0recoil.kinematics import column, components, magnitude, u_parallel, u_perpendicular
+from d0recoil.calibration.chain import with_efficiency
+from d0recoil.calibration.response import _pt_efficiency, _with_usual_windows
+from d0recoil.detector import Detector, Efficiency, Table, Window
+from d0recoil.events import Selection, select_library_z, select_w
+from d0recoil.kinematics import components, magnitude
 from d0recoil.paper import Setup, Size
 from d0recoil.paper.particle_level import MASS, WIDTH
 from d0recoil.recoil import ParameterizedRecoil
@@ -39,40 +36,13 @@ from d0recoil.uncertainties.linear_response import Scores
 Z_EVENTS = 800_000  # in a batch
 
 
-def of_w_electrons(w: ak.Array, window: Window, radius: float | None) -> Efficiency:
-    """The same tables from the truth of W candidates, so that nothing is carried over from Z.
-
-    An electron that fails has more energy in its window than the lepton model gives any. So each
-    enters at the pT and u∥ that it would have with the mean Δu∥.
-    """
-    lepton, underlying = w["lepton"], column(w["lepton"]["underlying"])
-    pt, eta = magnitude(*components(lepton)), detector_eta(lepton, w, radius)
-    along = u_parallel(recoil(w), lepton) + underlying
-    mean = window.net_gain(pt - underlying, along, np.sinh(eta), column(w["luminosity"]))
-    mean += window.leakage + window.leakage_fraction * (pt - underlying)
-    pt, along, cuts = pt - underlying + mean, along - mean, Selection()
-    used = (pt > cuts.lepton_pt) & (np.abs(eta) < cuts.lepton_eta)
-    used &= magnitude(along, u_perpendicular(recoil(w), lepton)) < cuts.max_recoil
-    used &= magnitude(*components(w["met"])) > cuts.min_met
-    used &= near_photon_pt(w["generated"]) < SOFT_PHOTON
-    values = {"u_parallel": along, "sum_et": column(w["sum_et"]), "eta": np.abs(eta), "pt": pt}
-    points = _POINTS | {"pt": _PT_POINTS}
-    factors = [{name: Term(each[used], points[name])} for name, each in values.items()]
-    factors[0]["slope"] = Term(along[used], _SLOPE_POINTS, _softness(pt[used]))
-    passed = column(lepton["passed"])[used]
-    tables = fit_tables(factors, passed, np.ones(len(passed)), np.arange(len(passed)), "W").tables
-    joint = _joined(tables.pop("u_parallel"), tables.pop("slope"), cuts.lepton_pt)
-    return Efficiency(**{
-        name: table.replace(values=(np.array(table.values) / np.max(table.values)).tolist())
-        for name, table in (tables | {"u_parallel_pt": joint}).items()
-    })  # fmt: skip
-
-
-def models(detector: Detector, w: ak.Array, z: ak.Array) -> dict[str, Detector]:
+def models(
+    detector: Detector, w: ak.Array, z: ak.Array, generated_z: ak.Array, seed: int
+) -> dict[str, Detector]:
     """The detector with tables from these events, measured as `measure_detector` does."""
     radius, cuts = detector.radius, Selection()
     by_pt = _pt_efficiency(w, cuts, radius)
-    z = select_library_z(z, radius=radius).events
+    probes = select_library_z(z, radius=radius).events
     loose = select_w(w, cuts.replace(max_recoil=1e9), radius=radius).events
 
     def window(*, joint: bool) -> Window:
@@ -81,17 +51,24 @@ def models(detector: Detector, w: ak.Array, z: ak.Array) -> dict[str, Detector]:
         return detector.window.replace(**parts)
 
     product, together = (
-        measure_efficiency(z, radius=radius, pt=by_pt, joint=joint).efficiency
+        measure_efficiency(probes, radius=radius, pt=by_pt, joint=joint).efficiency
         for joint in (False, True)
     )
-    plain, with_pt = window(joint=False), window(joint=True)
+    plain, with_pt, photons = window(joint=False), window(joint=True), detector.efficiency.photons
+    by_pt = _pt_efficiency(_with_usual_windows(w, cuts, radius), cuts, radius)
+
+    def corrected(photons: Table | None) -> Efficiency:
+        start = detector.replace(window=with_pt, efficiency=Efficiency(pt=by_pt, photons=photons))
+        found = with_efficiency(start, z, loose, generated_z, cuts, joint=True, rng=seed)
+        return found[1].efficiency
+
     ways = {
         "A product of tables": (product, plain),
         "The efficiency in u∥ and pT together": (together, plain),
         "and Δu∥ with a factor in pT": (together, with_pt),
-        "and the efficiency from W electrons": (of_w_electrons(w, with_pt, radius), with_pt),
+        "and failing electrons without their excess": (corrected(None), with_pt),
+        "and without the probes that fail for a photon": (corrected(photons), with_pt),
     }
-    photons = detector.efficiency.photons
     return {
         name: detector.replace(efficiency=tables.replace(photons=photons), window=gain)
         for name, (tables, gain) in ways.items()
@@ -121,7 +98,9 @@ def main() -> None:
         )
         events = ak.concatenate([part.events for part in parts])
         events = ak.to_packed(events[magnitude(*components(events["lepton"])) > 0])
-        detectors = models(detector, events, simulate(z_pool, Z_EVENTS, rng=[number, 2]).events)
+        z = simulate(z_pool, Z_EVENTS, rng=[number, 2]).events
+        generated = FullSimulation().generate(z_pool, Z_EVENTS, rng=[number, 3])
+        detectors = models(detector, events, z, generated, number)
         stages = [fit_values(events, each, scores, number) for each in detectors.values()]
         found.append([1000 * (each[1] - each[2]) for each in stages])
         print(np.round(found[-1], 1).tolist(), file=sys.stderr, flush=True)

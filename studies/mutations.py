@@ -55,6 +55,18 @@ MUTATIONS = {
         "segments(self.sum_et), 1, joint)",
         "detector/test_table.py",
     ),
+    "probes that fail for a photon added": Mutation(
+        "calibration/probes.py",
+        "-self.weight.sum() * share.weight",
+        "self.weight.sum() * share.weight",
+        "calibration/test_probes.py",
+    ),
+    "passing probes given no excess": Mutation(
+        "calibration/probes.py",
+        "excess.draw(along[passed], rng)",
+        "0",
+        "calibration/test_probes.py",
+    ),
     "sign of the vertex in detector η": Mutation(
         "detector/model.py",
         "sinh_eta + vertex_z *",

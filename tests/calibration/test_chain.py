@@ -102,3 +102,16 @@ def test_a_stated_response_takes_the_place_of_the_truth(samples):
     assert detector.radius == stated.radius
     assert detector.window.energy != stated.window.energy
     assert detector.efficiency.sum_et_z is None
+
+
+def test_a_joint_efficiency_spares_the_hard_electrons(samples):
+    inputs = samples["z"], samples["w"][:20_000], samples["generated_z"][:100_000]
+    found = measure_detector(
+        *inputs, samples["response"], radius=RADIUS, joint_efficiency=True, rng=9
+    )
+    table = found.detector.efficiency.u_parallel_pt
+    soft, hard = table(np.full(2, 15.0), np.array([30.0, 50.0])) / table(
+        np.zeros(2), np.array([30.0, 50.0])
+    )
+    assert found.peak.valid
+    assert soft < hard - 0.03

@@ -10,14 +10,12 @@ import awkward as ak
 import numpy as np
 
 from d0recoil._typing import Floats
-from d0recoil.calibration._fields import Points, chosen_points, finite_rows, flags, present, require
+from d0recoil.calibration._fields import Points, chosen_points
 from d0recoil.calibration._tables import Term, fit_tables
+from d0recoil.calibration.probes import Probes
 from d0recoil.detector import Efficiency, Table, Table2D
 from d0recoil.detector.efficiency import TYPICAL_PT
 from d0recoil.errors import InputError, warn
-from d0recoil.events.records import leptons, recoil, weights
-from d0recoil.events.selection import detector_eta
-from d0recoil.kinematics import components, magnitude, u_parallel
 
 _POINTS: dict[str, tuple[float, ...]] = {
     "u_parallel": (-50, -15, -5, 0, 3, 6, 10, 15, 25, 50),
@@ -104,26 +102,16 @@ def measure_efficiency(
     EfficiencyFit
         With ``joint``, its ``errors`` have A as ``u_parallel`` and B as ``u_parallel_pt``.
     """
-    pair = leptons(events)
-    if len(pair) != 2:
-        raise InputError("Tag and probe needs Z events, but these have one lepton each.")
-    for lepton in pair:
-        require(lepton, ("passed",), "each lepton", "probes")
-    u, passed = recoil(events), np.array([flags(lepton["passed"]) for lepton in pair])
-    variables = {
-        "u_parallel": np.array([u_parallel(u, lepton) for lepton in pair]),
-        "pt": np.array([magnitude(*components(lepton)) for lepton in pair]),
-        "eta": np.abs([detector_eta(lepton, events, radius) for lepton in pair]),
-    }
-    if (sum_et := present(events, "sum_et")) is not None:
-        variables["sum_et"] = np.array([sum_et, sum_et])
-    weight = weights(events)
-    good = finite_rows("events", weight, *passed, *np.concatenate(list(variables.values())))
-    is_probe = (passed[::-1] == 1) & good
-    event = np.nonzero(is_probe)[1]
+    return fit_probes(Probes.of(events, radius), points, pt, joint=joint)
+
+
+def fit_probes(
+    probes: Probes, points: Points | None, pt: Table | None, *, joint: bool
+) -> EfficiencyFit:
+    variables, passed, weight, event = probes
     chosen = chosen_points(_POINTS | ({_SLOPE: _SLOPE_POINTS} if joint else {}), points)
     factors = [
-        {name: Term(variables[name][is_probe], knots)}
+        {name: Term(variables[name], knots)}
         for name, knots in chosen.items()
         if name in variables and (name != "pt" or pt is None)
     ]
@@ -133,27 +121,27 @@ def measure_efficiency(
         if not {"u_parallel", _SLOPE} <= set(chosen):
             raise InputError(f"A joint table needs points for both u_parallel and {_SLOPE}.")
         # B averages 0 over probes like W candidates, so the table in pT keeps its meaning.
-        like_w = magnitude(*components(u))[event] < _CANDIDATE_RECOIL
-        along, times = factors[0]["u_parallel"].x, _softness(variables["pt"][is_probe])
+        like_w = variables["recoil"] < _CANDIDATE_RECOIL
+        along, times = factors[0]["u_parallel"].x, _softness(variables["pt"])
         factors[0][_SLOPE] = Term(along, chosen[_SLOPE], times, like_w if like_w.any() else None)
-    held = np.ones(len(event)) if pt is None else pt(variables["pt"][is_probe])
+    held = np.ones(len(event)) if pt is None else pt(variables["pt"])
     if held.min(initial=1) <= 0:
         raise InputError("The given efficiency in pT is 0 for some probes. Raise the cut on pT.")
     # With these weights, the fitted mean times the mean of the held table is the share that passed.
-    fit = fit_tables(factors, passed[is_probe] / held, weight[event] * held, event, "probes")
-    mean_held = float(np.average(held, weights=weight[event]))
-    if passed[is_probe].all():
+    fit = fit_tables(factors, passed / held, weight * held, event, "probes")
+    mean_held = float(np.average(held, weights=weight))
+    if passed.all():
         warn("Every probe passed. Were the events saved before the identification?")
 
     fitted: dict[str, Any] = dict(fit.tables)
     if joint:
-        least_pt = variables["pt"][is_probe].min()
+        least_pt = variables["pt"].min()
         fitted[_SLOPE] = _joined(fitted.pop("u_parallel"), fitted[_SLOPE], least_pt)
     tables, errors, normalisation = {}, {}, 1.0
     for name, table in fitted.items():
         values = np.array(table.values) / (peak := float(np.max(table.values)))
         # The joint table's corners lie beyond the probes, where nothing is measured.
-        seen = (variables[axis][is_probe] for axis in ("u_parallel", "pt"))
+        seen = (variables[axis] for axis in ("u_parallel", "pt"))
         least = table(*seen).min() / peak if name == _SLOPE else values.min()
         if least < 0:
             warn(f"The fitted {name} efficiency falls to {least:.2g}, which is set to 0.")

@@ -24,7 +24,7 @@ from d0recoil.errors import InputError
 from d0recoil.events import Selection, select_w
 from d0recoil.events.records import recoil, weights
 from d0recoil.events.selection import detector_eta
-from d0recoil.kinematics import column, components, magnitude, opening_angle, u_parallel
+from d0recoil.kinematics import column, components, magnitude, momenta, opening_angle, u_parallel
 
 _MIN_EVENTS = 1000
 _PT_POINTS, _U_POINTS = (25, 28, 32, 37, 43, 50, 60, 75), (-15, -5, 0, 4, 8, 15)
@@ -64,6 +64,19 @@ def _leakage(true: Floats, leaked: Floats, weight: Floats) -> Window:
     return Window(leakage=max(mean - slope * mean_pt, -slope * true.min()), leakage_fraction=slope)
 
 
+def _with_usual_windows(events: ak.Array, cuts: Selection, radius: float | None) -> ak.Array:
+    """Each electron with the mean underlying ET of the identified candidates. MET stays."""
+    candidates = select_w(events[identified(events)], cuts, radius=radius).events
+    if not len(candidates):
+        return events
+    usual = np.average(column(candidates["lepton"]["underlying"]), weights=weights(candidates))
+    lepton = events["lepton"]
+    pt, excess = magnitude(*components(lepton)), column(lepton["underlying"]) - usual
+    factor = np.divide(pt - excess, pt, out=np.zeros_like(pt), where=pt > np.maximum(excess, 0))
+    scaled = {name: factor * column(lepton[name]) for name in ("px", "py", "pz", "E")}
+    return ak.with_field(events, momenta(**scaled, passed=identified(events)), "lepton")
+
+
 def _pt_efficiency(events: ak.Array, cuts: Selection, radius: float | None) -> Table | None:
     """At a fixed u∥, and without the photons that have an efficiency of their own."""
     events = select_w(events, cuts, radius=radius).events
@@ -80,7 +93,11 @@ def _pt_efficiency(events: ak.Array, cuts: Selection, radius: float | None) -> T
 
 
 def measure_response(
-    events: ak.Array, *, radius: float | None = None, selection: Selection | None = None
+    events: ak.Array,
+    *,
+    radius: float | None = None,
+    selection: Selection | None = None,
+    joint: bool = False,
 ) -> Detector:
     """Measure the form of the electron's energy response against the truth of simulated W events.
 
@@ -98,6 +115,9 @@ def measure_response(
         The calorimeter's, in cm.
     selection
         Its lepton cuts are applied, that in pT to the true electron.
+    joint
+        For ``joint_efficiency`` of `measure_detector`: measure the efficiency in pT with the usual
+        energy in each electron's window. The excess of those that fail would distort it.
 
     Returns
     -------
@@ -109,7 +129,8 @@ def measure_response(
     require(events, ("lepton", "generated"), "each W event", "truth")
     require(events["lepton"], ("underlying", "leakage"), "each lepton", "truth")
     events, vertex_z = ak.to_packed(events), present(events, "vertex_z")
-    by_pt = _pt_efficiency(events, cuts, radius)
+    probed = _with_usual_windows(events, cuts, radius) if joint else events
+    by_pt = _pt_efficiency(probed, cuts, radius)
     central = np.abs(detector_eta(events["lepton"], events, radius)) < cuts.lepton_eta
     events = ak.to_packed(
         events[central & (dressed_pt(events["generated"], INNER) > cuts.lepton_pt)]

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import awkward as ak
 import numpy as np
 
-from d0recoil._typing import Floats
+from d0recoil._typing import Floats, Integers
 from d0recoil.calibration._fields import (
     Points,
     chosen_points,
@@ -18,9 +19,9 @@ from d0recoil.calibration._fields import (
     present,
     require,
 )
-from d0recoil.calibration._tables import Term, fit_tables, rms_and_skewness
+from d0recoil.calibration._tables import MIN_ENTRIES, Term, fit_tables, rms_and_skewness
 from d0recoil.detector import Window
-from d0recoil.errors import InputError
+from d0recoil.errors import InputError, warn
 from d0recoil.events.records import leptons, recoil, weights
 from d0recoil.events.selection import detector_eta
 from d0recoil.kinematics import column, components, magnitude
@@ -51,6 +52,58 @@ class WindowFit:
     errors: Mapping[str, Floats]
     mean: float
     mean_error: float
+
+
+def _rotated(events: ak.Array, *, passed: bool, flagged: bool) -> tuple[Integers, Floats, Floats]:
+    """The event, u∥ and ET of the identified leptons' rotated windows that passed, or failed."""
+    require(events, ("windows",), "each event", "probes")
+    needed = ("phi", "et", "passed") if flagged else ("phi", "et")
+    require(events["windows"], needed, "each window", "probes")
+    event = np.repeat(np.arange(len(events)), ak.to_numpy(ak.num(events["windows"])))
+    windows = ak.flatten(events["windows"])
+    used = identified(events)[event]
+    if "passed" in windows.fields:
+        used &= flags(windows["passed"]) == passed
+    event, phi, et = event[used], column(windows["phi"])[used], column(windows["et"])[used]
+    ux, uy = components(recoil(events))
+    return event, ux[event] * np.cos(phi) + uy[event] * np.sin(phi), et
+
+
+class Excess(NamedTuple):
+    """How much more ET each rotated window that failed holds than usual, in the order of u∥."""
+
+    u_parallel: Floats
+    et: Floats
+    weight: Floats
+
+    def draw(self, u_parallel: Floats, rng: np.random.Generator) -> Floats:
+        """For each u∥, the excess of one of the windows that lie nearest to it."""
+        sums, last = np.append(0, np.cumsum(self.weight.clip(0))), len(self.et)
+        first = (np.searchsorted(self.u_parallel, u_parallel) - MIN_ENTRIES // 2).clip(
+            0, max(last - MIN_ENTRIES, 0)
+        )
+        place = rng.uniform(sums[first], sums[np.minimum(first + MIN_ENTRIES, last)])
+        return np.asarray(self.et[np.searchsorted(sums[1:-1], place, side="right")])
+
+
+def failing_excess(events: ak.Array) -> Excess:
+    def rotated(*, passed: bool) -> Floats:
+        event, along, et = _rotated(events, passed=passed, flagged=True)
+        found = np.array([along, et, weights(events)[event], event])
+        return found[:, np.isfinite(found).all(axis=0)]
+
+    along, et, weight, event = rotated(passed=True)
+    term = {"et": Term(along, _POINTS["energy"])}
+    usual = fit_tables([term], et, weight, event.astype(int), "rotated windows").tables["et"]
+    along, et, weight, _ = rotated(passed=False)
+    if len(et) < MIN_ENTRIES:
+        warn(
+            f"Only {len(et)} rotated windows failed the isolation, so the probes that fail are not "
+            "corrected for the energy in their windows. Give more W events."
+        )
+        return Excess(np.zeros(1), np.zeros(1), np.ones(1))
+    order = np.argsort(along)
+    return Excess(along[order], (et - usual(along))[order], weight[order])
 
 
 def measure_window(
@@ -86,19 +139,10 @@ def measure_window(
     knots = chosen_points(_POINTS | ({"pt": _PT_POINTS} if joint else {}), points)
     if "energy" not in knots:
         raise InputError("The table energy needs at least one point.")
-    require(events, ("windows",), "each event", "probes")
-    require(events["windows"], ("phi", "et"), "each window", "probes")
-    event = np.repeat(np.arange(len(events)), ak.to_numpy(ak.num(events["windows"])))
-    windows = ak.flatten(events["windows"])
-    used = identified(events)[event]
-    if "passed" in windows.fields:
-        used &= flags(windows["passed"]) == 1
-    event, phi, et = event[used], column(windows["phi"])[used], column(windows["et"])[used]
-
-    ux, uy = components(recoil(events))
+    event, along, et = _rotated(events, passed=True, flagged=joint)
     lepton, weight = leptons(events)[0], weights(events)[event]
     variables = {
-        "energy": ux[event] * np.cos(phi) + uy[event] * np.sin(phi),
+        "energy": along,
         "eta": np.abs(detector_eta(lepton, events, radius))[event],
         "pt": magnitude(*components(lepton))[event],
     }
