@@ -81,6 +81,9 @@ def test_windows_that_cannot_give_the_excess_are_reported():
     with pytest.warns(AnalysisWarning, match="rotated windows failed the isolation"):
         assert not failing_excess(windows(EXCESS, 500)).et.any()
     events = windows(EXCESS)
+    signed = ak.with_field(events, np.where(np.arange(len(events)) % 10, 1.0, -1.0), "weight")
+    with pytest.warns(AnalysisWarning, match="have a negative weight"):
+        assert failing_excess(signed).weight.min() == 0
     events["windows"] = ak.without_field(events.windows, "passed")
     with pytest.raises(InputError, match="passed"):
         measure_window(events, joint=True)

@@ -78,7 +78,7 @@ class Excess(NamedTuple):
 
     def draw(self, u_parallel: Floats, rng: np.random.Generator) -> Floats:
         """For each u∥, the excess of one of the windows that lie nearest to it."""
-        sums, last = np.append(0, np.cumsum(self.weight.clip(0))), len(self.et)
+        sums, last = np.append(0, np.cumsum(self.weight)), len(self.et)
         first = (np.searchsorted(self.u_parallel, u_parallel) - MIN_ENTRIES // 2).clip(
             0, max(last - MIN_ENTRIES, 0)
         )
@@ -102,8 +102,13 @@ def failing_excess(events: ak.Array) -> Excess:
             "corrected for the energy in their windows. Give more W events."
         )
         return Excess(np.zeros(1), np.zeros(1), np.ones(1))
+    if negative := np.sum(weight < 0):
+        warn(
+            f"{negative:,} of the {len(et):,} rotated windows that failed have a negative weight, "
+            "and are not used to correct the probes that fail."
+        )
     order = np.argsort(along)
-    return Excess(along[order], (et - usual(along))[order], weight[order])
+    return Excess(along[order], (et - usual(along))[order], weight[order].clip(0))
 
 
 def measure_window(
