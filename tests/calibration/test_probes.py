@@ -4,7 +4,7 @@ import awkward as ak
 import numpy as np
 import pytest
 
-from d0recoil.calibration import measure_response, measure_window
+from d0recoil.calibration import measure_efficiency, measure_response, measure_window
 from d0recoil.calibration.chain import with_efficiency
 from d0recoil.calibration.window import failing_excess
 from d0recoil.detector import Detector
@@ -87,3 +87,15 @@ def test_windows_that_cannot_give_the_excess_are_reported():
     events["windows"] = ak.without_field(events.windows, "passed")
     with pytest.raises(InputError, match="passed"):
         measure_window(events, joint=True)
+
+
+def test_tag_and_probe_needs_no_energies():
+    rng, size = np.random.default_rng(6), 5000
+    passed = rng.random((2, size)) < PASSING
+    px, py, pz = rng.uniform(30, 50, size), *rng.normal(0, 5, (2, size))
+    pair = {
+        name: ak.zip({"px": side * px, "py": side * py, "pz": pz, "passed": flag})
+        for name, side, flag in zip(("l1", "l2"), (1, -1), passed, strict=True)
+    }
+    z = ak.zip(pair | {"met": momenta(px=rng.normal(0, 4, size), py=0 * py)}, depth_limit=1)
+    assert measure_efficiency(z).mean == pytest.approx(2 * passed.all(axis=0).sum() / passed.sum())

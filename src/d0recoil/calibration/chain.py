@@ -64,7 +64,8 @@ def with_efficiency(
     if not joint:
         return detector, fit, library
     loose, draws = cuts.replace(lepton_pt=cuts.lepton_pt / 2), np.random.default_rng(rng)
-    probes = Probes.of(selected_z(z, loose, start.radius), start.radius)
+    z = selected_z(z, loose, start.radius)
+    probes = Probes.of(z, start.radius).with_mass(z)
     if known.photons is not None:
         # Many more than the data would keep points in the tables that no real probe lies near.
         generated = generated_z[:: max(len(generated_z) // (4 * len(probes.passed)), 1)]

@@ -44,6 +44,11 @@ class Probes(NamedTuple):
         good = finite_rows("events", weight, *passed, *np.concatenate(list(variables.values())))
         return _chosen(variables, passed, np.array([weight, weight]), (passed[::-1] == 1) & good)
 
+    def with_mass(self, events: ak.Array) -> Probes:
+        """For `evened`. It is apart because tag and probe alone needs no energies."""
+        mass = invariant_mass(dilepton(events))[self.event]
+        return self._replace(variables=self.variables | {"mass": mass})
+
     def evened(self, excess: Excess, cuts: Selection, rng: np.random.Generator) -> Probes:
         """Undo the effect of the extra energy that failing probes take from the recoil.
 
@@ -81,7 +86,6 @@ def _variables(events: ak.Array, radius: float | None) -> dict[str, Floats]:
         "u_parallel": np.array([u_parallel(u, lepton) for lepton in pair]),
         "pt": np.array([magnitude(*components(lepton)) for lepton in pair]),
         "eta": np.abs([detector_eta(lepton, events, radius) for lepton in pair]),
-        "mass": np.array([invariant_mass(dilepton(events))] * 2),
         "recoil": np.array([magnitude(*components(u))] * 2),
     }
     variables["tag_pt"] = variables["pt"][::-1]
@@ -109,4 +113,5 @@ def photon_failures(
     survival = survival[:, column(events["row"]).astype(int)]
     tagged = weights(events) * survival[::-1]
     lost = tagged * (1 - survival) / tagged.sum()
-    return _chosen(_variables(events, detector.radius), np.zeros_like(lost), lost, lost != 0)
+    failures = _chosen(_variables(events, detector.radius), np.zeros_like(lost), lost, lost != 0)
+    return failures.with_mass(events)
