@@ -201,13 +201,15 @@ def boson_pt(size: int) -> None:
             true, fit = fits_with(shape(w_pt, "W")), fit_boson_pt(data, simulated)
             matched = fit_boson_pt(data, simulated, mass_scaling=0)
             shifts = fits_with(fit.variations(w_pt)) - fits_with(fit.weights(w_pt))
+            named = dict(zip(fit.sources(), shifts, strict=True))
+            of_z = [named[k] for k, part in fit.sources().items() if part == "boson_pt_statistics"]
             for name, value in {
                 "no weights": true - fits_with(np.ones(len(w_pt))),
                 "weights": true - fits_with(fit.weights(w_pt)),
                 "weights, with mass_scaling = 0": true - fits_with(matched.weights(w_pt)),
-                "quoted: statistics": np.linalg.norm(shifts[:-3], axis=0),
-                "quoted: W harder": np.abs(shifts[-3]),
-                "quoted: scaling": np.abs(shifts[-2]),
+                "quoted: statistics": np.linalg.norm(of_z, axis=0),
+                "quoted: W harder": np.abs(named["W harder than Z"]),
+                "quoted: scaling": np.abs(named["scaling with mass"]),
             }.items():
                 found.setdefault(f"{label}; {name}", []).append(value)
     print(fit.summary())

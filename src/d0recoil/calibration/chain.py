@@ -60,13 +60,13 @@ def with_efficiency(
         recoils = LibraryInput.from_events(correct_z(selected[identified(selected)], detector))
         return detector, fit, build_library(recoils, None, unfolding="none")
 
-    detector, fit, library = measured(Probes.of(selected, start.radius))
     if not joint:
-        return detector, fit, library
+        return measured(Probes.of(selected, start.radius))
     loose, draws = cuts.replace(lepton_pt=cuts.lepton_pt / 2), np.random.default_rng(rng)
     z = selected_z(z, loose, start.radius)
     probes = Probes.of(z, start.radius).with_mass(z)
     if known.photons is not None:
+        detector, _, library = measured(Probes.of(selected, start.radius))
         # Many more than the data would keep points in the tables that no real probe lies near.
         generated = generated_z[:: max(len(generated_z) // (4 * len(probes.passed)), 1)]
         probes = probes.less(photon_failures(generated, detector, library, loose, draws))

@@ -54,19 +54,17 @@ class WindowFit:
     mean_error: float
 
 
-def _rotated(events: ak.Array, *, passed: bool, flagged: bool) -> tuple[Integers, Floats, Floats]:
-    """The event, u∥ and ET of the identified leptons' rotated windows that passed, or failed."""
+def _rotated(events: ak.Array, needed: tuple[str, ...]) -> tuple[Integers, Floats, Floats, Floats]:
+    """The event, u∥, ET and flag ``passed`` of the identified leptons' rotated windows."""
     require(events, ("windows",), "each event", "probes")
-    needed = ("phi", "et", "passed") if flagged else ("phi", "et")
     require(events["windows"], needed, "each window", "probes")
     event = np.repeat(np.arange(len(events)), ak.to_numpy(ak.num(events["windows"])))
     windows = ak.flatten(events["windows"])
     used = identified(events)[event]
-    if "passed" in windows.fields:
-        used &= flags(windows["passed"]) == passed
+    passed = flags(windows["passed"]) if "passed" in windows.fields else np.ones(len(event))
     event, phi, et = event[used], column(windows["phi"])[used], column(windows["et"])[used]
     ux, uy = components(recoil(events))
-    return event, ux[event] * np.cos(phi) + uy[event] * np.sin(phi), et
+    return event, ux[event] * np.cos(phi) + uy[event] * np.sin(phi), et, passed[used]
 
 
 class Excess(NamedTuple):
@@ -87,15 +85,13 @@ class Excess(NamedTuple):
 
 
 def failing_excess(events: ak.Array) -> Excess:
-    def rotated(*, passed: bool) -> Floats:
-        event, along, et = _rotated(events, passed=passed, flagged=True)
-        found = np.array([along, et, weights(events)[event], event])
-        return found[:, np.isfinite(found).all(axis=0)]
-
-    along, et, weight, event = rotated(passed=True)
-    term = {"et": Term(along, _POINTS["energy"])}
-    usual = fit_tables([term], et, weight, event.astype(int), "rotated windows").tables["et"]
-    along, et, weight, _ = rotated(passed=False)
+    event, along, et, flag = _rotated(events, ("phi", "et", "passed"))
+    weight = weights(events)[event]
+    good = np.isfinite(along + et + weight)
+    passed, failed = good & (flag == 1), good & (flag == 0)
+    term = {"et": Term(along[passed], _POINTS["energy"])}
+    fit = fit_tables([term], et[passed], weight[passed], event[passed], "rotated windows")
+    along, et, weight = along[failed], et[failed], weight[failed]
     if len(et) < MIN_ENTRIES:
         warn(
             f"Only {len(et)} rotated windows failed the isolation, so the probes that fail are not "
@@ -108,7 +104,7 @@ def failing_excess(events: ak.Array) -> Excess:
             "and are not used to correct the probes that fail."
         )
     order = np.argsort(along)
-    return Excess(along[order], (et - usual(along))[order], weight[order].clip(0))
+    return Excess(along[order], (et - fit.tables["et"](along))[order], weight[order].clip(0))
 
 
 def measure_window(
@@ -144,7 +140,8 @@ def measure_window(
     knots = chosen_points(_POINTS | ({"pt": _PT_POINTS} if joint else {}), points)
     if "energy" not in knots:
         raise InputError("The table energy needs at least one point.")
-    event, along, et = _rotated(events, passed=True, flagged=joint)
+    event, along, et, flag = _rotated(events, ("phi", "et", "passed") if joint else ("phi", "et"))
+    event, along, et = event[flag == 1], along[flag == 1], et[flag == 1]
     lepton, weight = leptons(events)[0], weights(events)[event]
     variables = {
         "energy": along,
